@@ -1,0 +1,27 @@
+"""The errors that xda raises on purpose."""
+
+import importlib
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Data or settings that cannot be used. The message names the cause and the fix."""
+
+
+class ModelError(RuntimeError):
+    """The model failed, or too many of its runs did."""
+
+
+class StoreError(InputError, OSError):
+    """A store that cannot be read, written or resumed. What it held is unharmed."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This feature needs {module!r}, from xda's {extra!r} extra. "
+            f'In a checkout of xda, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,43 @@
+"""Files of observations: delimited text, NetCDF and DART ``obs_seq``."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from xda.observations.observations import Observations
+
+__all__ = ["read_observations"]
+
+
+def read_observations(path: str | os.PathLike[str], **options: Any) -> "Observations":
+    """Read a CSV, NetCDF or DART ``obs_seq`` file. Its content decides which, not its name.
+
+    A file that is damaged or ambiguous raises `InputError`, naming the cause and the option that
+    settles it. Every option is a keyword, and a tidy file needs none.
+
+    Parameters
+    ----------
+    std : number, or mapping from variable to number
+        The errors' standard deviation. It supplies or replaces the file's own.
+    variables : mapping or str
+        The file's names, DART types or patterns (``"*_TEMPERATURE"``) to the state's variables.
+        One name, for a table without a ``variable`` column.
+    coords, columns : mapping
+        The headers of ``time``, ``lat``, ``lon`` and ``level``; and of ``variable``, ``value``,
+        ``std``, ``units``, ``rejected`` and ``calendar``.
+    missing : number, str or list
+        Marks for no value, such as ``-999``.
+    decimal, delimiter, encoding : str
+        For text, where they cannot be told from the file.
+    dayfirst, date_format, timezone, calendar, time_units
+        How to read times: ``True``, ``"%d/%m/%y"``, ``"Europe/Oslo"``, ``"noleap"``,
+        ``"hours since 2020-01-01"``.
+    max_dart_qc, max_data_qc : number
+        DART observations with a higher flag are rejected. Both are 3.
+    derive : callable
+        Adds variables to the state, so that they can be observed.
+    """
+    # Observations is built on this package's cell parsers, so it is imported late.
+    from xda.observations.readers.files import read_file
+
+    return read_file(path, options)

@@ -1,0 +1,160 @@
+"""The cells of a table: text, flags, and numbers as people write them."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xda.errors import InputError
+
+_BLANK = {"", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "–", "—"}
+_TRUE = {"true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai"}
+_FALSE = {"false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux"}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_SIGNS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019dD", "--   'ee")
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def refuse(column: pd.Series, bad: Any, why: str) -> InputError:
+    """The error for the first cell of ``column`` where ``bad`` is true."""
+    first = int(np.argmax(np.asarray(bad)))
+    place = "line" if column.index.name == "line" else "row"
+    cell = str(column.iloc[first])[:60]
+    return InputError(f"{cell!r} in column {column.name!r}, {place} {column.index[first]}, {why}")
+
+
+def trim(cell: Any) -> str:
+    """One cell as text, without padding."""
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    return (text if text.isascii() else text.translate(_INVISIBLE)).strip()
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """The column's different texts, blank ones as ``""``, and each row's index into them."""
+    try:
+        codes, cells = pd.factorize(column, use_na_sentinel=False)
+    except TypeError as error:
+        raise InputError(f"The cells of column {column.name!r} must be single values.") from error
+    texts = map(trim, cells.tolist())
+    return codes, ["" if text.lower() in _BLANK else text for text in texts]
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether the column already holds real numbers."""
+    return column.dtype.kind in "iuf"
+
+
+def to_text(column: pd.Series) -> np.ndarray:
+    """Trimmed text, and ``""`` for an empty cell. A name such as ``NA`` stays."""
+    codes, cells = pd.factorize(column.map(trim, na_action="ignore"))
+    return np.array([*cells, ""], object)[codes]
+
+
+def to_flags(column: pd.Series) -> np.ndarray:
+    """Booleans. A blank is false."""
+    codes, texts = distinct(column)
+    unknown = np.array([text.lower() not in {"", *_TRUE, *_FALSE} for text in texts])
+    if unknown.any():
+        raise refuse(column, unknown[codes], "is neither true nor false.")
+    return np.array([text.lower() in _TRUE for text in texts])[codes]
+
+
+def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
+    """The decimal marks that cells prove: ``1,5`` and ``1.234,5`` do, ``1,234`` does not."""
+    marks: set[str] = set()
+    for column in columns:
+        if column.dtype.kind == "O":
+            marks |= _proven(distinct(column)[1])
+    return marks
+
+
+def _proven(texts: list[str]) -> set[str]:
+    marks = set()
+    has_comma = any("," in text for text in texts)
+    for text in texts:
+        text = text.translate(_SIGNS)
+        fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+        if len(fits) == 1:
+            marks.add(fits[0])
+            if not has_comma:
+                break
+    return marks
+
+
+class Numbers:
+    """Reads columns with the ``decimal`` mark given, else their own, else the ``table``'s."""
+
+    def __init__(self, decimal: str | None, table: list[pd.Series], *, semicolons: bool) -> None:
+        if decimal not in (None, ".", ","):
+            raise InputError(f'decimal= must be "." or ",", not {decimal!r}.')
+        self._decimal = decimal
+        self._marks = set() if decimal else decimal_marks(table)
+        self._semicolons = semicolons
+
+    def __call__(self, column: pd.Series) -> np.ndarray:
+        """``column`` as float64, with NaN for blanks."""
+        if is_numeric(column):
+            numbers = column.to_numpy(float, na_value=np.nan, copy=True)
+        else:
+            codes, texts = distinct(column)
+            numbers = self._parse(column, codes, texts)[codes]
+        if np.isinf(numbers).any():
+            raise refuse(column, np.isinf(numbers), "is not finite. Correct it or leave it empty.")
+        return numbers
+
+    def if_possible(self, column: pd.Series) -> Any:
+        """Numbers if the column holds nothing else. Codes such as ``01001`` stay text."""
+        if column.dtype.kind != "O":
+            return column.array
+        codes, texts = distinct(column)
+        filled = [text.translate(_SIGNS) for text in texts if text]
+        if any(re.match(r"0\d|\d{16}|\d+e\d", text) for text in filled) or not all(
+            _NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text) for text in filled
+        ):
+            return column.map(lambda cell: (trim(cell) or None) if type(cell) is str else cell).array
+        numbers = self._parse(column, codes, texts)[codes]
+        whole = all(re.fullmatch(r"[+-]?\d{1,15}", text) for text in texts)
+        return numbers.astype(np.int64) if whole else numbers
+
+    def _parse(self, column: pd.Series, codes: np.ndarray, texts: list[str]) -> np.ndarray:
+        mark = self._decimal or self._mark(column, codes, texts)
+        fits = _NUMBER[mark].fullmatch
+        plain = str.maketrans({**dict.fromkeys(".,' "), mark: "."})
+        numbers = np.full(len(texts), np.nan)
+        for index, text in enumerate(texts):
+            if fits(text) or fits(text := text.translate(_SIGNS)):
+                numbers[index] = float(text.translate(plain))
+            elif text:
+                why = (
+                    f"is not a number with the decimal mark {mark!r}. Correct it, set decimal=, "
+                    "or name it in missing= if it stands for no value."
+                )
+                raise refuse(column, codes == index, why)
+        return numbers
+
+    def _mark(self, column: pd.Series, codes: np.ndarray, texts: list[str]) -> str:
+        own = _proven(texts)
+        if len(own) == 2:
+            commas = np.array([_proven([text]) == {","} for text in texts])
+            why = "has a decimal comma, but other cells have a decimal point. Use one of them."
+            raise refuse(column, commas[codes], why)
+        if marks := own or (self._marks if len(self._marks) == 1 else None):
+            return next(iter(marks))
+        points_unsure = self._semicolons or bool(self._marks)
+        for index, text in enumerate(texts):
+            if ("," in text or points_unsure) and _EITHER.fullmatch(text.translate(_SIGNS)):
+                why = (
+                    "is ambiguous: the mark may set off decimals or thousands. "
+                    'Say which is the decimal mark: decimal="," or decimal=".".'
+                )
+                raise refuse(column, codes == index, why)
+        return "."

@@ -1,0 +1,144 @@
+"""What the headers of a table mean."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from xda.errors import InputError
+from xda.grid.coordinates import role_of_name
+from xda.observations.readers.cells import trim
+
+FIELDS = {
+    "variable": "variable var varname variable_name parameter quantity",
+    "value": "value values obs observation obs_value observed",
+    "std": "std sd stdev stddev std_dev standard_deviation error error_std obs_error uncertainty",
+    "units": "units unit",
+    "rejected": "rejected",
+    "calendar": "calendar",
+}
+_ROLE = {name: role for role, names in FIELDS.items() for name in names.split()}
+_ROLE |= {"timestamp": "time", "date_time": "time", "obs_time": "time", "lng": "lon"}
+_PLACES = ("time", "lat", "lon", "level")
+_ALIASES = {"latitude": "lat", "longitude": "lon", "vertical": "level"}
+_PASCALS = {"pa": 1.0, "pascal": 1.0, "pascals": 1.0, "kpa": 1e3, "bar": 1e5}
+_PASCALS |= dict.fromkeys(["hpa", "mb", "mbar", "millibar", "millibars", "hectopascal"], 100.0)
+_METRES = dict.fromkeys(["m", "meter", "meters", "metre", "metres", "gpm"], 1.0)
+_METRES |= {"km": 1e3, "cm": 0.01, "centimeters": 0.01, "ft": 0.3048, "feet": 0.3048}
+_PRESSURES = {"isobaricInhPa": 100.0, "isobaricInPa": 1.0, "plev": 1.0, "pressure": 1.0}
+_SPELLING = {name.lower(): name for name in _PRESSURES}
+_BRACKETED = re.compile(r"([^(\[]+?)\s*[(\[](.*)[)\]]")
+
+
+@dataclass(frozen=True)
+class Header:
+    """The column ``source``, its tidy ``name``, its ``role`` if any, and the ``unit`` it states."""
+
+    source: object
+    name: str
+    role: str | None = None
+    unit: str = ""
+
+
+def understand(source: object, role: str | None = None) -> Header:
+    """Read one header, such as ``"Pressure (hPa)"``. A ``role`` given outright also names it."""
+    text = trim(source)
+    bracketed = _BRACKETED.fullmatch(text) if len(text) < 200 else None
+    name, unit = (bracketed[1], bracketed[2].strip()) if bracketed else (text, "")
+    if role:
+        return Header(source, role, role, unit)
+    name = re.sub(r"[\s./-]+", "_", name.lower()).strip("_")
+    stem, _, suffix = name.rpartition("_")
+    if not _role(name) and not unit and _is_unit_of(_role(stem), suffix):
+        name, unit = stem, suffix
+    role = _role(name)
+    if role is None:
+        return Header(source, text)
+    if name in _ROLE or role == "time":
+        return Header(source, name if role in FIELDS or role == "time" else role, role, unit)
+    return Header(source, _SPELLING.get(name, name), role, unit)
+
+
+def _role(name: str) -> str | None:
+    role = _ROLE.get(name) or role_of_name(name)
+    return None if role == "member" else role
+
+
+def _is_unit_of(role: str | None, suffix: str) -> bool:
+    if role == "level":
+        return suffix in _PASCALS or suffix in _METRES
+    return (role, suffix) in {("time", "utc"), ("lat", "deg"), ("lon", "deg")}
+
+
+def named_roles(coords: object, columns: object) -> dict[str, str]:
+    """The user's ``coords=`` and ``columns=`` as one mapping from role to header."""
+    named = {}
+    for option, given, roles in (("coords", coords, _PLACES), ("columns", columns, tuple(FIELDS))):
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"{option}= must map some of {list(roles)} to headers.")
+        for role, name in (given or {}).items():
+            if _ALIASES.get(role, role) not in roles:
+                raise InputError(f"{option}= takes the keys {list(roles)}, not {role!r}.")
+            named[_ALIASES.get(role, role)] = name
+    return named
+
+
+def is_called(source: object, name: object) -> bool:
+    """Whether a header is ``name``, whatever its case and stated unit."""
+    text, name = trim(source).lower(), trim(name).lower()
+    return text == name or re.split(r"[(\[]", text)[0].strip() == name
+
+
+def understand_all(sources: list[object], named: Mapping[str, str]) -> list[Header]:
+    """Every header. Of two that could play one role, the one with the role's own name does."""
+    given = {}
+    for role, name in named.items():
+        matches = [source for source in sources if is_called(source, name)]
+        if not matches:
+            raise InputError(f"There is no column {name!r} for the {role}, only {sources}.")
+        given[name if name in matches else matches[0]] = role
+    headers = [understand(source, given.get(source)) for source in sources]  # type: ignore[call-overload]
+    for role in (*FIELDS, *_PLACES):
+        rivals = [header for header in headers if header.role == role]
+        if role in named:
+            kept = [header for header in rivals if header.source in given]
+        elif role == "level" or (role == "time" and {h.name for h in rivals} == {"date", "time"}):
+            kept = rivals
+        else:
+            kept = [header for header in rivals if header.name == role] or rivals
+            if len(kept) > 1:
+                option = "columns" if role in FIELDS else "coords"
+                raise InputError(
+                    f"Each of the columns {[header.source for header in kept]} could be the "
+                    f"{role}. Say which: {option}={{{role!r}: {kept[0].source!r}}}."
+                )
+        headers = [_set_aside(h) if h in rivals and h not in kept else h for h in headers]
+    return headers
+
+
+def _set_aside(header: Header) -> Header:
+    """A column that lost its role gets a name that nothing will take for that role again."""
+    return Header(header.source, f"other_{trim(header.source)}")
+
+
+def convert(header: Header) -> tuple[str, float]:
+    """The name of a coordinate column, and the factor from its stated unit to that name's."""
+    unit = header.unit.lower().replace("_", "").replace(" ", "")
+    if header.role in ("lat", "lon"):
+        if unit in ("rad", "radian", "radians"):
+            return header.name, 180 / math.pi
+        sides = ("n|north", "s|south") if header.role == "lat" else ("e|east", "w|west")
+        for side, sign in zip(sides, (1.0, -1.0), strict=True):
+            if re.fullmatch(rf"(?:[°º]|(?:decimal)?deg(?:rees?)?|dd)?(?:{side})?", unit):
+                return header.name, sign
+    elif unit in ("", "1", "-", "level", "layer", "sigmalevel", "index"):
+        return header.name, 1.0
+    elif unit in _PASCALS and header.name not in ("height", "altitude", "depth", "z_t"):
+        name = header.name if header.name in _PRESSURES else "pressure"
+        return name, _PASCALS[unit] / _PRESSURES[name]
+    elif unit in _METRES and header.name not in _PRESSURES:
+        return ("depth" if header.name in ("depth", "z_t") else "height"), _METRES[unit]
+    raise InputError(
+        f"The unit {header.unit!r} of the column {header.source!r} is not one that xda can convert. "
+        "Use degrees for places, and Pa, hPa, m or km for levels."
+    )

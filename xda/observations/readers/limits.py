@@ -1,0 +1,25 @@
+"""How large a table may be."""
+
+from xda.errors import InputError
+
+MAX_ROWS = 20_000_000
+MAX_BYTES = 2 * 2**30
+MAX_COLUMNS = 10_000
+
+
+def check_rows(count: int, what: str) -> None:
+    """Refuse more rows than the limit."""
+    if count > MAX_ROWS:
+        raise InputError(
+            f"{what} has {count:,} rows, and the limit is {MAX_ROWS:,}. "
+            "Thin it, or split it by time."
+        )
+
+
+def check_bytes(size: int, what: str) -> None:
+    """Refuse a text or DART file larger than the limit."""
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{what} has {size:,} bytes, and the limit is {MAX_BYTES:,}. "
+            "Thin it, or split it by time."
+        )

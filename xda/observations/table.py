@@ -79,7 +79,9 @@ def _tidy(
     if unit and " since " not in unit and unit.upper().startswith(("UTC", "GMT", "CET", "CEST")):
         timezone = timezone or unit
     elif "local" in unit.lower() and not timezone:
-        raise InputError(f'The times are {unit!r}. Give their zone, such as timezone="Europe/Oslo".')
+        raise InputError(
+            f'The times are {unit!r}. Give their zone, such as timezone="Europe/Oslo".'
+        )
     dates = Dates(
         dayfirst=dayfirst,
         date_format=date_format,
@@ -193,7 +195,9 @@ def _time_column(df: pd.DataFrame, headers: list[Header]) -> tuple[pd.Series, st
 
 
 def _stated_calendar(df: pd.DataFrame, header: Header | None) -> str | None:
-    names = {text.lower() for text in cells.distinct(df[header.source])[1] if text} if header else ()
+    names = (
+        {text.lower() for text in cells.distinct(df[header.source])[1] if text} if header else ()
+    )
     if len(names) > 1:
         raise InputError(f"The table mixes the calendars {sorted(names)}. Convert them to one.")
     return next(iter(names), None)

@@ -120,7 +120,9 @@ class Numbers:
         if any(re.match(r"0\d|\d{16}|\d+e\d", text) for text in filled) or not all(
             _NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text) for text in filled
         ):
-            return column.map(lambda cell: (trim(cell) or None) if type(cell) is str else cell).array
+            return column.map(
+                lambda cell: (trim(cell) or None) if type(cell) is str else cell
+            ).array
         numbers = self._parse(column, codes, texts)[codes]
         whole = all(re.fullmatch(r"[+-]?\d{1,15}", text) for text in texts)
         return numbers.astype(np.int64) if whole else numbers

@@ -19,7 +19,16 @@ _CALENDARS = (*_REAL, "julian", "noleap", "365_day", "all_leap", "366_day", "360
 _MONTHS = "january february march april may june july august september october november december"
 # Abbreviations with two meanings (CST, IST, BST) are left out.
 _ZONE_HOURS = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "wet": 0, "cet": 1, "cest": 2, "eet": 2}
-_ZONE_HOURS |= {"eest": 3, "jst": 9, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONE_HOURS |= {
+    "eest": 3,
+    "jst": 9,
+    "est": -5,
+    "edt": -4,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+}
 _CLOCK = re.compile(
     r"(?:t|[\s_,]+(?:at )?)(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)"
     r"(?:[.,](?P<fraction>\d+))?)?|(?=\s*(?:z|utc|[ap]m)$)|(?<=t\d\d)(?P<packed>\d\d(?:\d\d)?)?)"
@@ -28,7 +37,9 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _PACKED = re.compile(r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?")
-_NUMBER = re.compile(r"[+\-\u2212]?(?=[.,]?\d)(?:\d+|\d{1,3}([ ,.']\d{3})+)?[.,]?\d*([eE][+-]?\d+)?")
+_NUMBER = re.compile(
+    r"[+\-\u2212]?(?=[.,]?\d)(?:\d+|\d{1,3}([ ,.']\d{3})+)?[.,]?\d*([eE][+-]?\d+)?"
+)
 _DURATION = re.compile(r"-?\d+ days?(?: \+?\d\d:\d\d:\d\d(?:\.\d+)?)?")
 _FORMAT_HINT = 'Give its form, such as date_format="%d/%m/%y %H:%M".'
 
@@ -144,7 +155,9 @@ class Dates:
         except (ValueError, TypeError, re.error) as error:
             raise ValueError(f"does not fit date_format={self.date_format!r}.") from error
         shift = date.utcoffset()
-        clock = ((date.hour * 60 + date.minute) * 60 + date.second) * 10**9 + date.microsecond * 1000
+        clock = (
+            (date.hour * 60 + date.minute) * 60 + date.second
+        ) * 10**9 + date.microsecond * 1000
         offset = None if shift is None else int(shift.total_seconds())
         return _Stamp(date.year, date.month, date.day, clock, offset)
 
@@ -161,7 +174,9 @@ class Dates:
                 "is ambiguous: the column does not show whether the day or the month comes first. "
                 "Say which: dayfirst=True or dayfirst=False."
             )
-        return stamp._replace(month=stamp.day, day=stamp.month) if swap and stamp.swappable else stamp
+        return (
+            stamp._replace(month=stamp.day, day=stamp.month) if swap and stamp.swappable else stamp
+        )
 
     def _in_utc(self, stamp: _Stamp, zoned: bool) -> tuple[int, int, int, int]:
         """Year, month, day, and nanoseconds from that day's midnight in UTC."""
@@ -235,7 +250,10 @@ def _date(text: str) -> tuple[int, int, int, bool]:
 def _nanoseconds(clock: re.Match[str]) -> int:
     packed = clock["packed"] or ""
     hour = int(clock["hour"])
-    minute, second = int(clock["minute"] or packed[:2] or 0), int(clock["second"] or packed[2:] or 0)
+    minute, second = (
+        int(clock["minute"] or packed[:2] or 0),
+        int(clock["second"] or packed[2:] or 0),
+    )
     late = hour > 24 or (hour == 24 and minute + second > 0)
     if late or minute > 59 or second > 60 or (clock["half"] and hour > 12):
         raise ValueError("has an impossible time of day.")

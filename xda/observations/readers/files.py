@@ -43,7 +43,11 @@ def _read(path: Path, options: dict[str, Any]) -> Observations:
             raise InputError(f"The file is {what}.")
     if start.startswith(_NETCDF):
         return read_netcdf(path, options)
-    if start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x0c \t\r\n").startswith(b"obs_sequence"):
+    if (
+        start.replace(b"\0", b"")
+        .lstrip(b"\xef\xbb\xbf\xff\xfe\x0c \t\r\n")
+        .startswith(b"obs_sequence")
+    ):
         flags = _take(options, "max_dart_qc", "max_data_qc")
         table = read_dart(path, variables=options.get("variables"), **flags)
         options.setdefault("missing", [])

@@ -5,6 +5,7 @@ from xda.errors import InputError
 MAX_ROWS = 20_000_000
 MAX_BYTES = 2 * 2**30
 MAX_COLUMNS = 10_000
+MAX_GRID_VALUES = 250_000_000
 
 
 def check_rows(count: int, what: str) -> None:
@@ -22,4 +23,13 @@ def check_bytes(size: int, what: str) -> None:
         raise InputError(
             f"{what} has {size:,} bytes, and the limit is {MAX_BYTES:,}. "
             "Thin it, or split it by time."
+        )
+
+
+def check_grid_values(count: int) -> None:
+    """Refuse a gridded file with more values than the limit."""
+    if count > MAX_GRID_VALUES:
+        raise InputError(
+            f"The file has {count:,} gridded values, and the limit is {MAX_GRID_VALUES:,}. "
+            "Open it with xarray, select the window, and use Observations.from_grid."
         )

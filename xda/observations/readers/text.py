@@ -39,7 +39,7 @@ def read_text(
     limits.check_bytes(path.stat().st_size, "The file")
     data = path.read_bytes()
     limits.check_rows(max(data.count(b"\n"), data.count(b"\r")) - 1, "The file")
-    stream = io.StringIO(_decode(data, encoding), newline=None)
+    stream = io.StringIO(decode(data, encoding), newline=None)
     del data
     head = list(islice(stream, _HEADER_WITHIN))
     start, delimiter, header = _find_header(head, delimiter or _DELIMITERS, names)
@@ -50,7 +50,8 @@ def read_text(
     return table
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
+def decode(data: bytes, encoding: str | None) -> str:
+    """By the ``encoding`` given, else a byte-order mark, else as UTF-8, else Western European."""
     stated = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if not stated and (zeros := data[:400].count(0)) > len(data[:400]) / 4:
         stated = "utf-16-le" if data[1:400:2].count(0) > zeros / 2 else "utf-16-be"

@@ -1,0 +1,190 @@
+"""DART ``obs_seq`` files, through pydartdiags, which does not itself notice truncation."""
+
+import re
+import struct
+import tempfile
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xda.errors import InputError, require
+from xda.observations.readers import limits
+from xda.observations.readers.text import decode
+from xda.observations.table import renamed
+
+_MISSING = -888888.0
+_FIRST_RECORD = struct.pack("<i", 12) + b"obs_sequence"
+_VERTICAL_COLUMNS = {
+    "pressure (Pa)": "pressure",
+    "height (m)": "height",
+    "model level": "model_level",
+    "surface (m)": "surface_elevation",
+    "scale height": "scale_height",
+}
+
+
+def read_dart(
+    path: Path, *, variables: Any = None, max_dart_qc: float = 3, max_data_qc: float = 3
+) -> pd.DataFrame:
+    """One row for each observation of the file, with DART's types as the variables."""
+    if not (isinstance(max_dart_qc, Real) and isinstance(max_data_qc, Real)):
+        raise InputError("max_dart_qc= and max_data_qc= must be numbers.")
+    sequence = _load(path)
+    df = sequence.df
+    # A negative type observes that element of DART's state vector directly.
+    types = df["type"].map(lambda kind: kind if isinstance(kind, str) else "IDENTITY")
+    table = pd.DataFrame({"variable": types, "value": _known(df[_value_column(sequence)])})
+    table["std"] = _std(df)
+    table["rejected"] = _unmapped(types, variables)
+    table["dart_type"], table["obs_num"] = types, df["obs_num"]
+    if (types == "IDENTITY").any():
+        table["state_index"] = -pd.to_numeric(df["type"], errors="coerce")
+    for name in _columns_named(df, sequence.qc_copie_names):
+        is_darts = name.lower() == "dart_quality_control"
+        table["rejected"] |= df[name] > (max_dart_qc if is_darts else max_data_qc)
+        table[name.lower() if "q" in name.lower() else f"{name.lower()}_qc"] = df[name]
+    if "location" in df:
+        table["time"], table["location"] = df["days"] + df["seconds"] / 86400, df["location"]
+    else:
+        _add_places(table, df)
+    return table.set_axis(df["obs_num"].to_numpy())
+
+
+def _load(path: Path) -> Any:
+    module = require("pydartdiags.obs_sequence.obs_sequence", "dart")
+    limits.check_bytes(path.stat().st_size, "The file")
+    data = path.read_bytes()
+    if data.startswith(struct.pack(">i", 12)):
+        raise InputError(
+            "The file is big-endian. Convert it to text with DART's obs_sequence_tool."
+        )
+    if data.startswith(_FIRST_RECORD):
+        stated = _check_binary(data)
+        sequence = _parse(module, path)
+    else:
+        text = re.sub(r"\n\s*\n", "\n", decode(data, None).replace("\r", "\n")).lstrip()
+        stated = _check_text(text)
+        with tempfile.TemporaryDirectory() as folder:
+            clean = Path(folder, "obs_seq")
+            text = re.sub(r"(?<=[\d.])D(?=[+-]\d)", "E", text)  # Fortran's double exponent
+            clean.write_text(text, "ascii", errors="replace")
+            sequence = _parse(module, clean)
+    _check_count(len(sequence.df), stated)
+    return sequence
+
+
+def _parse(module: Any, path: Path) -> Any:
+    try:
+        return module.ObsSequence(str(path))
+    except Exception as error:  # on a damaged file it fails wherever it happens to be
+        raise InputError(
+            f"The DART file is truncated or damaged: pydartdiags stopped with {error!r}."
+        ) from error
+
+
+def _check_count(found: int, stated: int) -> None:
+    if found != stated:
+        raise InputError(
+            f"The DART file is truncated or damaged: its header states {stated:,} observations, "
+            f"but it holds {found:,}."
+        )
+
+
+def _check_stated(stated: int) -> int:
+    limits.check_rows(stated, "The file")
+    if stated <= 0:
+        raise InputError("The DART file has no observations.")
+    return stated
+
+
+def _check_text(text: str) -> int:
+    """The number of observations that the header states."""
+    header = re.search(r"\bnum_obs:\s*(\d{1,18})", text)
+    if not header:
+        raise InputError("The DART file is truncated or damaged: its header has no num_obs.")
+    stated = _check_stated(int(header[1]))
+    _check_count(len(re.findall(r"(?m)^[ \t]*OBS\s+\d", text)), stated)
+    # Cut inside its last line, the file would still parse, with a wrong variance.
+    if not re.search(r"\nkind\s*\n.*\n(?:.*\n)*?\s*\d+\s+\d+\s*\n\s*\S+[ \t]*\n\s*\Z", _last(text)):
+        raise InputError(
+            "The DART file is truncated: it must end with the last observation's time, "
+            "its error variance and a line break."
+        )
+    return stated
+
+
+def _last(text: str) -> str:
+    return text[text.rfind("OBS") :]
+
+
+def _check_binary(data: bytes) -> int:
+    """The number of observations that the header states, once every Fortran record is whole."""
+    position, record, counts_at, stated = 0, 0, -1, 0
+    while position < len(data):
+        marker = data[position : position + 4]
+        length = int.from_bytes(marker, "little")
+        start, position = position + 4, position + 8 + length
+        if position > len(data) or data[position - 4 : position] != marker:
+            raise InputError(f"The DART file is truncated or damaged at byte {start - 4:,}.")
+        if record == 2:
+            counts_at = 3 + int.from_bytes(data[start : start + 4], "little")
+        elif record == counts_at:
+            stated = _check_stated(int.from_bytes(data[start + 8 : start + 12], "little"))
+        record += 1
+    if not stated:
+        raise InputError("The DART file is truncated: it ends within its header.")
+    return stated
+
+
+def _columns_named(df: pd.DataFrame, names: list[str]) -> list[str]:
+    if df.columns.has_duplicates:
+        raise InputError(
+            f"The DART file has two copies {df.columns[df.columns.duplicated()][0]!r}."
+        )
+    return [name for name in names if name in df]
+
+
+def _value_column(sequence: Any) -> str:
+    copies = _columns_named(sequence.df, ["observation", *sequence.non_qc_copie_names])
+    found = [name for name in copies if "observation" in name.lower()]
+    if not found:
+        raise InputError(
+            f"The DART file has no copy of observed values, only {sequence.non_qc_copie_names}. "
+            "An obs_seq.in holds places alone: use the obs_seq.out made from it."
+        )
+    return found[0]
+
+
+def _known(column: pd.Series) -> pd.Series:
+    return column.mask(column == _MISSING)
+
+
+def _std(df: pd.DataFrame) -> pd.Series:
+    """A variance that is not positive keeps its sign, for the table's own check to name."""
+    variance = _known(df["obs_err_var"])
+    return np.sign(variance) * np.sqrt(variance.abs())
+
+
+def _unmapped(types: pd.Series, variables: Any) -> pd.Series:
+    """Types that ``variables`` leaves out. They stay in the table, as rejected."""
+    if variables is None:
+        return pd.Series(False, types.index)
+    present = sorted(types.unique())
+    mapped = [name for name in present if renamed(name, variables)]
+    if not mapped:
+        raise InputError(f"variables= names none of the file's types, which are {present}.")
+    return ~types.isin(mapped)
+
+
+def _add_places(table: pd.DataFrame, df: pd.DataFrame) -> None:
+    table["time"] = df["time"]
+    for name, column in (("lat", df["latitude"]), ("lon", df["longitude"])):
+        table[name] = column.mask(np.isclose(column, np.rad2deg(_MISSING)))
+    for unit, name in _VERTICAL_COLUMNS.items():
+        if (rows := df["vert_unit"] == unit).any():
+            table[name] = _known(df["vertical"]).where(rows)
+    # What a scale height is measured from depends on the model that wrote it.
+    table["rejected"] |= df["vert_unit"] == "scale height"

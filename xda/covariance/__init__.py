@@ -1,0 +1,16 @@
+"""Background-error covariances."""
+
+from xda.covariance.base import BoundCovariance, Covariance
+from xda.covariance.binding import bind, fingerprint
+from xda.covariance.ensemble import EnsembleCovariance
+from xda.covariance.static import DiagonalCovariance, GaussianCovariance
+
+__all__ = [
+    "BoundCovariance",
+    "Covariance",
+    "DiagonalCovariance",
+    "EnsembleCovariance",
+    "GaussianCovariance",
+    "bind",
+    "fingerprint",
+]

@@ -1,0 +1,157 @@
+"""The sample covariance of an ensemble."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xda.covariance.base import BoundCovariance, BuiltIn
+from xda.errors import InputError
+from xda.grid.layout import Field, Layout
+from xda.grid.std import on_grid
+
+_LOAD_BYTES = 2**27  # a lazy ensemble up to this size is read once, a larger one at each use
+_ZERO = 1e-10  # a singular value below this share of the largest is rounding error
+
+
+@dataclass(frozen=True, eq=False)
+class EnsembleCovariance(BuiltIn):
+    """``B = A Aᵀ / (members − 1)``, with ``A`` the anomalies of ``ensemble`` about its mean.
+
+    ``solve`` is the pseudo-inverse in units of the ensemble's spread at each point.
+    """
+
+    ensemble: xr.Dataset
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.ensemble, xr.Dataset):
+            raise InputError(
+                "EnsembleCovariance takes a Dataset with a member dimension, "
+                f"not a {type(self.ensemble).__name__}."
+            )
+
+    def _bind(self, layout: Layout, fields: list[Field]) -> BoundCovariance:
+        member = layout.roles.find(self.ensemble, "member")
+        if member is None or self.ensemble.sizes.get(member, 0) < 2:
+            raise InputError(
+                "EnsembleCovariance needs a dimension 'member' with at least 2 members, but the "
+                f"ensemble's sizes are {dict(self.ensemble.sizes)}."
+            )
+        blocks = []
+        for field in fields:
+            dims = (member, *field.native_dims)
+            if field.name not in self.ensemble or set(dims) - set(self.ensemble[field.name].dims):
+                raise InputError(
+                    f"The covariance's ensemble needs {field.name!r} on {dims}. "
+                    f"Add it, or pass frozen=[{field.name!r}]."
+                )
+            array = self.ensemble[field.name]
+            if array.chunks is None and array.nbytes > _LOAD_BYTES:
+                array = array.chunk("auto")
+            blocks.append(on_grid(array, field, layout, "ensemble", (member,)))
+        return BoundEnsemble(fields, blocks, layout.size)
+
+
+class BoundEnsemble(BoundCovariance):
+    """Reads nothing until it is used. ``blocks`` are ``(members, *field.shape)``."""
+
+    def __init__(self, fields: list[Field], blocks: list[Any], size: int) -> None:
+        self.names = [field.name for field in fields]
+        self.slices = [field.slice for field in fields]
+        self.masks = [field.valid for field in fields]
+        self.blocks, self.size = blocks, size
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_root"}
+
+    @cached_property
+    def _root(self) -> list[Any]:
+        """Each variable's part of ``Aᵀ / √(members − 1)``."""
+        blocks: Any = self.blocks
+        if sum(block.nbytes for block in blocks) <= _LOAD_BYTES:
+            blocks = dask.compute(*blocks) if any(map(dask.is_dask_collection, blocks)) else blocks
+        return [_anomalies(block, valid) for block, valid in zip(blocks, self.masks, strict=True)]
+
+    @cached_property
+    def std(self) -> np.ndarray:
+        variances = _computed([(block**2).sum(axis=0) for block in self._root])
+        std = np.zeros(self.size)
+        for name, where, variance in zip(self.names, self.slices, variances, strict=True):
+            if not np.isfinite(variance).all():
+                raise InputError(
+                    f"Some members of the covariance's ensemble have NaN or infinite values of "
+                    f"{name!r} where the state has a value. Fill them, or drop those members."
+                )
+            if not variance.any():
+                raise InputError(
+                    f"{name!r} is the same in every member of the ensemble: its standard "
+                    f"deviation is 0. To leave it unchanged, pass frozen=[{name!r}]."
+                )
+            std[where] = np.sqrt(variance).ravel()
+        return std
+
+    @cached_property
+    def _precision(self) -> np.ndarray:
+        return np.divide(1, self.std, out=np.zeros(self.size), where=self.std > 0)
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The singular values and vectors ``(rank, members)`` of the standardised anomalies."""
+        factors = [
+            _triangle(block * self._precision[where].reshape(block.shape[1:]))
+            for where, block in zip(self.slices, self._root, strict=True)
+        ]
+        _, values, vectors = np.linalg.svd(np.concatenate(_computed(factors)), full_matrices=False)
+        kept = values > _ZERO * values[0]
+        return values[kept], vectors[kept]
+
+    @property
+    def rank(self) -> int:
+        return len(self._spectrum[0])
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        return self._combine(rng.standard_normal(len(self.blocks[0])))
+
+    def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        return self._combine(self._project(vectors))
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        values, modes = self._spectrum
+        weights = (self._project(vectors * self._precision**2) @ modes.T / values**4) @ modes
+        return self._combine(weights) * self._precision**2
+
+    def _project(self, vectors: np.ndarray) -> np.ndarray:
+        rows, parts = np.atleast_2d(vectors), []
+        for where, block in zip(self.slices, self._root, strict=True):
+            axes = tuple(range(1, block.ndim))
+            shaped = rows[:, where].reshape(len(rows), *block.shape[1:])
+            parts.append(np.tensordot(shaped, block, (axes, axes)))
+        return np.sum(_computed(parts), axis=0).reshape(*vectors.shape[:-1], -1)
+
+    def _combine(self, weights: np.ndarray) -> np.ndarray:
+        vectors = np.zeros((*weights.shape[:-1], len(self.std)))  # `std` checks the ensemble
+        parts = _computed([np.tensordot(weights, block, 1) for block in self._root])
+        for where, part in zip(self.slices, parts, strict=True):
+            vectors[..., where] = part.reshape(vectors[..., where].shape)
+        return vectors
+
+
+def _anomalies(block: Any, valid: np.ndarray | None) -> Any:
+    block = block.astype(float) if valid is None else np.where(valid, block.astype(float), 0)
+    block = block - block[:1]  # so that equal members have anomalies of exactly 0
+    return (block - block.mean(axis=0)) / np.sqrt(len(block) - 1)
+
+
+def _triangle(block: Any) -> Any:
+    """A small ``R`` with ``R.T @ R`` the members' inner products."""
+    if isinstance(block, np.ndarray):
+        return np.linalg.qr(block.reshape(len(block), -1).T, mode="r")
+    chunks = block.rechunk({0: -1} | dict.fromkeys(range(1, block.ndim), "auto")).to_delayed()
+    return dask.delayed(np.concatenate)([dask.delayed(_triangle)(each) for each in chunks.ravel()])
+
+
+def _computed(arrays: list[Any]) -> list[np.ndarray]:
+    return list(dask.compute(*arrays)) if any(map(dask.is_dask_collection, arrays)) else arrays

@@ -1,0 +1,190 @@
+"""Observations that come as a Dataset."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.errors import InputError
+from xda.grid.brackets import bracket, bracket_longitude
+from xda.grid.coordinates import Roles, role_of_attributes, role_of_name
+from xda.grid.layout import state_variables
+from xda.grid.sphere import eastward_order
+from xda.grid.times import as_times, check_increasing
+from xda.grid.units import conversion, stated
+from xda.observations.batch import Batch, Column
+
+_MEANINGFUL = ("units", "standard_name", "positive")
+
+
+def gridded_parts(data: Any, std: Any, coords: Mapping[str, str] | None) -> list["Gridded"]:
+    """One part for each variable that has an observation."""
+    if isinstance(data, xr.DataArray) and data.name is not None:
+        data = data.to_dataset()
+    if not isinstance(data, xr.Dataset):
+        raise InputError(
+            f"from_grid takes a Dataset or a named DataArray, not this {type(data).__name__}. "
+            "For a table, use from_table."
+        )
+    roles = Roles.of(data, coords)
+    variables = [data[name].compute() for name in sorted(state_variables(data))]
+    return [Gridded(each, std, roles) for each in variables if each.notnull().any()]
+
+
+class Gridded:
+    """One variable's values that are not NaN, in an order that does not depend on its layout."""
+
+    def __init__(self, data: xr.DataArray, std: Any, roles: Roles) -> None:
+        self.name = str(data.name)
+        self.units = stated(data.attrs.get("units"))
+        found = {role: roles.find(data, role) for role in ("time", "level", "lat", "lon")}
+        self.roles = {name: role for role, name in found.items() if name is not None}
+        time = _checked_time(data, found)
+        data = _canonical(data, found)
+        self.sizes = {str(dim): size for dim, size in data.sizes.items()}
+        self.observed = ~np.isnan(data.values)
+        self.value = data.values[self.observed].astype(float)
+        if np.isinf(self.value).any():
+            raise InputError(f"The observations of {self.name!r} have infinite values. Use NaN.")
+        self.std = self._spread(_std_on(data, std, found["lon"])).astype(float)
+        if not ((self.std > 0) & (self.std < np.inf)).all():
+            raise InputError(
+                f"The std of the observations of {self.name!r} must be positive and finite "
+                "wherever there is an observation."
+            )
+        self.times = as_times(data[time].values.ravel())
+        shape = data[time].shape
+        self.time_index = xr.Variable(data[time].dims, np.arange(len(self.times)).reshape(shape))
+        self.coords = {
+            str(name): data[name].variable.to_base_variable().copy()
+            for name in dict.fromkeys([*data.dims, *sorted(data.coords, key=str)])
+            if name != time and (name in self.roles or _may_locate(data[name]))
+        }
+        self.unlabelled = {str(dim) for dim in data.dims if dim not in data.coords}
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def _spread(self, variable: xr.Variable) -> np.ndarray:
+        return np.asarray(variable.set_dims(self.sizes).values)[self.observed]
+
+    def variables(self) -> list[str]:
+        return [self.name]
+
+    def unusable(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def batches(self) -> Iterator[Batch]:
+        columns = [
+            Column(
+                name,
+                self.roles.get(name),
+                partial(self._spread, coordinate),
+                coordinate.attrs,
+                dims=tuple(map(str, coordinate.dims)),
+                count=coordinate.size if name in self.unlabelled else None,
+            )
+            for name, coordinate in self.coords.items()
+        ]
+        dims = [d for d, size in self.sizes.items() if size > 1 and d not in self.time_index.dims]
+        yield Batch(
+            self.name,
+            self.units,
+            np.arange(len(self)),
+            self.times,
+            self._spread(self.time_index),
+            self.value,
+            self.std,
+            columns,
+            tuple(dims),
+        )
+
+    def frame(self) -> pd.DataFrame:
+        table = {
+            "time": self.times[self._spread(self.time_index)],
+            "variable": self.name,
+            "value": self.value,
+            "std": self.std,
+        }
+        table |= {name: self._spread(at) for name, at in self.coords.items() if name not in table}
+        return pd.DataFrame(table | ({"units": self.units} if self.units else {}))
+
+    def content(self) -> Iterator[Any]:
+        yield from (self.name, self.units, self.sizes, self.roles, self.observed)
+        yield from (self.value, self.std, self.times, self.time_index.dims)
+        for name, coordinate in self.coords.items():
+            yield from (name, coordinate.dims, coordinate.values)
+            yield [str(coordinate.attrs.get(key)) for key in _MEANINGFUL]
+
+
+def _may_locate(coordinate: xr.DataArray) -> bool:
+    """Not a second time, a cell area, or the number of the member that was observed."""
+    role = role_of_attributes(coordinate.attrs) or role_of_name(coordinate.name)
+    if coordinate.name in coordinate.dims:
+        return role != "time"
+    return coordinate.ndim <= 1 and role is None and coordinate.dtype.kind not in "Mm"
+
+
+def _checked_time(data: xr.DataArray, found: Mapping[str, str | None]) -> str:
+    time = found["time"]
+    if time is None or time not in data.coords:
+        raise InputError(
+            f"The observations of {data.name!r} have no time coordinate. Add one with "
+            "assign_coords(time=...), or name it with coords={'time': ...}."
+        )
+    times = as_times(data[time].values.ravel())
+    is_track = found["lat"] is not None and data[found["lat"]].dims == data[time].dims
+    what = f"the observations of {data.name!r}"
+    if data[time].ndim == 1 and not is_track:
+        check_increasing(times, what)
+    elif pd.isna(times).any():
+        raise InputError(f"The times of {what} have a missing value. Drop or fill it.")
+    return time
+
+
+def _canonical(data: xr.DataArray, found: Mapping[str, str | None]) -> xr.DataArray:
+    rank = {name: index for index, name in enumerate(found.values())}
+    data = data.transpose(*sorted(data.dims, key=lambda dim: (rank.get(str(dim), 1), str(dim))))
+    for dim in data.dims:
+        values = data[dim].values
+        if values.dtype.kind in "fiu":
+            order = eastward_order(values) if dim == found["lon"] else np.argsort(values)
+            if (np.diff(order) != 1).any():
+                data = data.isel({dim: order})
+    return data
+
+
+def _std_on(data: xr.DataArray, std: Any, lon: str | None) -> xr.Variable:
+    """The variable's ``std`` in its units, at its coordinates."""
+    what = f"the std of the observations of {data.name!r}"
+    if isinstance(std, Mapping):
+        if data.name not in std:
+            raise InputError(f"std has no entry for the observed variable {data.name!r}.")
+        std = std[data.name]
+    if not isinstance(std, xr.DataArray):
+        if np.ndim(std) or np.asarray(std).dtype.kind not in "fiu":
+            raise InputError(f"Give {what} as a number, a mapping or a Dataset, not {std!r}.")
+        return xr.Variable((), float(std))
+    for dim in std.dims:
+        if dim in std.coords and dim in data.coords:
+            index = _matching(std[dim].values, np.atleast_1d(data[dim].values), dim == lon)
+            if (index < 0).any() or data[dim].dims not in ((), (dim,)):
+                raise InputError(f"The grids do not match: {what} lacks some of their {dim!r}.")
+            std = std.isel({dim: index.reshape(data[dim].shape)})
+        elif std.sizes[dim] != data.sizes.get(dim):
+            raise InputError(
+                f"The grids do not match: {what} has the sizes {dict(std.sizes)}, and the "
+                f"observations {dict(data.sizes)}."
+            )
+    return std.variable * conversion(std.attrs.get("units"), data.attrs.get("units"), what)[0]
+
+
+def _matching(have: np.ndarray, wanted: np.ndarray, is_longitude: bool) -> np.ndarray:
+    if have.dtype.kind in "fiu" and wanted.dtype.kind in "fiu":
+        found = (bracket_longitude if is_longitude else bracket)(have, wanted.astype(float))
+        return np.where(found.inside & (found.share == 0), found.low, -1)
+    index = {label: position for position, label in enumerate(pd.Index(have))}
+    return np.array([index.get(label, -1) for label in pd.Index(wanted)])

@@ -1,0 +1,284 @@
+"""Where a batch of observations lies on one variable's grid."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from xda.errors import InputError
+from xda.grid.brackets import ROUNDING, Bracket, Corners, bracket, bracket_longitude, on_nodes
+from xda.grid.coordinates import role_of_attributes, role_of_name
+from xda.grid.horizontal import Places, find_places
+from xda.grid.layout import Field, Layout
+from xda.grid.units import conversion, convertible, stated
+from xda.grid.vertical import Terrain, level_coordinate, log_pressure_interval, terrain_of
+from xda.observations.batch import LAND, MISSING, OUTSIDE, Batch, Column
+from xda.observations.levels import map_levels
+from xda.observations.operators import AtPressure, Stencil, Term
+
+
+class Unplaced(InputError):
+    """The observations lack a coordinate that the variable has."""
+
+
+class Placement:
+    """Finds the batch's `terms`, its ``position``, and the reasons why some are ``unused``."""
+
+    def __init__(
+        self, batch: Batch, layout: Layout, field: Field, background: np.ndarray | None
+    ) -> None:
+        self.batch, self.layout, self.field, self.background = batch, layout, field, background
+        self.count = len(batch.row)
+        self.usable = np.ones(self.count, bool)
+        self.unused: dict[str, np.ndarray] = {}
+        self.position: dict[str, np.ndarray] = {}
+        self._used_dims: set[str] = set()
+        self._at_pressure: tuple[np.ndarray, Terrain, Corners] | None = None
+
+    def terms(self) -> list[tuple[np.ndarray, Term]]:
+        """The usable observations, as indices into the batch, and what computes them."""
+        field = self.field
+        corners, over_pole = self._corners(field)
+        if extra := [dim for dim in self.batch.dims if dim not in self._used_dims]:
+            raise InputError(
+                f"The grids do not match: the observations of {field.name!r} have the dimension "
+                f"{extra[0]!r}, and the state's {field.name!r} has {field.dims}. Select along it, "
+                "rename it, or name its role with coords=."
+            )
+        corners = self._off_land(field, corners)
+        if over_pole is not None and _is_vector_component(field):
+            corners.weight[over_pole] *= -1
+        linear = self.usable.copy()
+        terms: list[tuple[np.ndarray, Term]] = []
+        if self._at_pressure is not None:
+            pressure, (a, b, _), surface = self._at_pressure
+            rows = np.flatnonzero(self.usable & ~np.isnan(pressure))
+            linear[rows] = False
+            column, stride = _stencil(corners, rows), _stride(field, str(field.level_dim))
+            term = AtPressure(column, stride, _stencil(surface, rows), a, b, pressure[rows])
+            terms.append((rows, term))
+        rows = np.flatnonzero(linear)
+        return [*terms, (rows, _stencil(corners, rows))]
+
+    def along(self, dim: str) -> Bracket:
+        """Place the batch along a dimension that is not horizontal, and note the position."""
+        if dim == self.field.level_dim and self.layout.axes[dim].values.dtype.kind in "fiu":
+            return self._levels()
+        found = self._along(dim)
+        self.position[dim] = found.position()
+        return found
+
+    def _drop(self, reason: str, mask: np.ndarray) -> None:
+        if (mask := mask & self.usable).any():
+            self.unused[reason] = self.unused.get(reason, False) | mask
+            self.usable &= ~mask
+
+    def _corners(self, field: Field) -> tuple[Corners, np.ndarray | None]:
+        corners, _, over_pole = self._horizontal(field)
+        for dim in field.dims[: len(field.dims) - len(field.horizontal)]:
+            found = self.along(dim) if field is self.field else self._along(dim)
+            further = found.corners()
+            corners = corners.times(further, _stride(field, dim))
+            if over_pole is not None:
+                over_pole = over_pole.repeat(further.at.shape[1], axis=1)
+        if field is self.field and field.level is not None and field.level_dim is None:
+            self._single_level()
+        return Corners(corners.at + field.slice.start, corners.weight), over_pole
+
+    def _off_land(self, field: Field, corners: Corners) -> Corners:
+        """Over land if the nearest corner is. Otherwise the corners at sea share the weight."""
+        if field.valid is None:
+            return corners
+        valid = field.valid.reshape(-1)
+        at = corners.at - field.slice.start
+        wet = valid[at]
+        if self._at_pressure is not None and field is self.field:
+            rows = ~np.isnan(self._at_pressure[0])
+            columns = field.valid.all(axis=0).reshape(-1)
+            wet[rows] = columns[at[rows] % columns.size]
+        weight = np.where(wet, corners.weight, 0)
+        self._drop(LAND, weight.max(axis=1) < corners.weight.max(axis=1) - 1e-9)
+        total = weight.sum(axis=1, keepdims=True)
+        return Corners(corners.at, weight / np.where(total > 0, total, 1))
+
+    def _horizontal(self, field: Field) -> Places:
+        corners = Corners(np.zeros((self.count, 1), np.intp), np.ones((self.count, 1)))
+        if field.lat is None or field.lon is None:
+            return Places(corners, self.usable)
+        columns = place_columns(self.batch, self.layout)
+        if len(columns) == 2:
+            lat, lon = (degrees(columns[role]) for role in ("lat", "lon"))
+            self._used_dims.update(columns["lat"].dims, columns["lon"].dims)
+            self._drop(MISSING, np.isnan(lat) | np.isnan(lon))
+            places = find_places(field.lat, field.lon, lat, lon)
+            is_mesh = field.lat.ndim not in (0, 2) and np.ptp(field.lat) * np.ptp(field.lon) > 0
+            self._drop("not on a point of the mesh" if is_mesh else OUTSIDE, ~places.inside)
+        else:
+            for dim in field.horizontal:
+                corners = corners.times(self._along(dim).corners(), _stride(field, dim))
+            places = Places(corners, self.usable)
+            lat, lon = _mean_place(field.lat, field.lon, corners)
+        if field is self.field:
+            self.position |= {"lat": lat, "lon": lon}
+        return places
+
+    def _column(self, dim: str) -> Column | None:
+        role = role_of_attributes(self.layout.axes[dim].attrs) or role_of_name(dim)
+        if dim in self.field.horizontal and not convertible(self._units(dim) or "deg", "deg"):
+            role = None
+        return self.batch.named(dim) or next(iter(self.batch.with_role(role)), None)
+
+    def _units(self, dim: str) -> str | None:
+        return stated(self.layout.axes[dim].attrs.get("units"))
+
+    def _along(self, dim: str) -> Bracket:
+        axis, column = self.layout.axes[dim], self._column(dim)
+        if column is None:
+            return self._without_column(dim)
+        self._used_dims.update(column.dims)
+        self._drop(MISSING, pd.isna(column.values))
+        if column.count is not None:
+            found = self._by_position(dim, column)
+        elif axis.values.dtype.kind not in "fiu":
+            self._check_distinct(dim, axis.values)
+            labels, asked = pd.Index(axis.values), pd.Index(column.values)
+            if axis.values.dtype.kind not in "Mm":
+                labels, asked = labels.astype(str), asked.astype(str)
+            found = on_nodes(labels.get_indexer(asked))
+        else:
+            what = f"the observations' {column.name!r}"
+            scale, offset = conversion(column.attrs.get("units"), self._units(dim), what)
+            points = column.numbers() * scale + offset
+            if column.role == "lon" and not axis.periodic:
+                found = bracket_longitude(axis.values.astype(float), points)
+            else:
+                self._check_distinct(dim, axis.values)
+                period = float(axis.attrs["period"]) if axis.periodic else None
+                found = bracket(axis.values, points, period=period)
+        self._drop(OUTSIDE, ~found.inside)
+        return found
+
+    def _check_distinct(self, name: str, values: np.ndarray) -> None:
+        if not pd.Index(values).is_unique:
+            raise InputError(
+                f"The state's coordinate {name!r} has duplicates, so observations of "
+                f"{self.field.name!r} cannot be placed along it. Use drop_duplicates."
+            )
+
+    def _without_column(self, dim: str) -> Bracket:
+        if len(self.layout.axes[dim].values) > 1:
+            needed = "a latitude and a longitude" if dim in self.field.horizontal else repr(dim)
+            raise Unplaced(
+                f"The grids do not match: the state's {self.field.name!r} has the dimensions "
+                f"{self.field.dims}, so its observations need {needed}, but they have "
+                f"{[column.name for column in self.batch.columns]}. Add or rename that "
+                "coordinate, or name it with coords=."
+            )
+        return on_nodes(np.zeros(self.count, np.intp))
+
+    def _by_position(self, dim: str, column: Column) -> Bracket:
+        axis = self.layout.axes[dim]
+        if column.count != len(axis.values):
+            raise InputError(
+                f"The grids do not match: {dim!r} has {len(axis.values)} points in the state and "
+                f"{column.count} in the observations of {self.field.name!r}, with no coordinate "
+                "to say which. Give both a coordinate."
+            )
+        return on_nodes(
+            column.values if axis.order is None else axis.order.argsort()[column.values]
+        )
+
+    def _level_columns(self) -> list[Column]:
+        found = [self.batch.named(self.field.level), *self.batch.with_role("level")]
+        return [column for column in dict.fromkeys(found) if column is not None]
+
+    def _levels(self) -> Bracket:
+        field, dim = self.field, str(self.field.level_dim)
+        columns = [column for column in self._level_columns() if column.count is None]
+        coordinate = level_coordinate(self.layout, field)
+        if not columns:
+            found = self._along(dim)
+            self.position[dim] = found.position()
+            return found
+        self._used_dims.update(dim for column in columns for dim in column.dims)
+        self._check_distinct(dim, coordinate.values)
+        terrain = terrain_of(self.layout, field, self.background)
+        varies = field.level in self.layout.extras and self.layout.extras[field.level].ndim > 1
+        name = dim if varies else str(field.level)
+        levels = map_levels(columns, name, coordinate, self.count, has_terrain=bool(terrain))
+        for reason, mask in levels.unmapped.items():
+            self._drop(reason, mask)
+        by_pressure = ~np.isnan(levels.pressure)
+        if coordinate.size > 1:
+            self._drop(MISSING, np.isnan(levels.level) & ~by_pressure)
+        found = bracket(coordinate.values, levels.level, log=levels.is_logarithmic)
+        self._drop(OUTSIDE, ~found.inside & ~np.isnan(levels.level))
+        self.position[dim] = np.where(np.isnan(levels.level), np.nan, found.position())
+        if terrain is not None and by_pressure.any():
+            found.low[by_pressure] = 0
+            self.position[dim][by_pressure] = self._through(terrain, levels.pressure)[by_pressure]
+        return found
+
+    def _through(self, terrain: Terrain, pressure: np.ndarray) -> np.ndarray:
+        """The fractional level of each pressure in the background."""
+        if self.background is None:
+            raise InputError("Observations at a pressure need a background on these levels.")
+        surface = self._off_land(terrain.surface, self._corners(terrain.surface)[0])
+        self._at_pressure = pressure, terrain, surface
+        levels = (self.background[surface.at] * surface.weight).sum(axis=1, keepdims=True)
+        levels = terrain.a + terrain.b * levels
+        top, bottom = levels.min(axis=1) * (1 - ROUNDING), levels.max(axis=1) * (1 + ROUNDING)
+        self._drop(OUTSIDE, (pressure < top) | (pressure > bottom) | (pressure <= 0))
+        low, share = log_pressure_interval(levels, np.maximum(pressure, 1e-30))
+        return low + np.clip(share, 0, 1)
+
+    def _single_level(self) -> None:
+        """A variable with a scalar level is observed at that level only."""
+        coordinate = self.layout.extras.variables.get(self.field.level)
+        columns = [column for column in self._level_columns() if column.count is None]
+        if coordinate is None or coordinate.ndim or coordinate.dtype.kind not in "fiu":
+            return
+        self._used_dims.update(dim for column in columns for dim in column.dims)
+        name = str(self.field.level)
+        levels = map_levels(columns, name, coordinate, self.count, has_terrain=False)
+        for reason, mask in levels.unmapped.items():
+            self._drop(reason, mask)
+        inside = bracket(np.atleast_1d(coordinate.values), levels.level).inside
+        self._drop(OUTSIDE, ~inside & ~np.isnan(levels.level))
+
+
+def place_columns(batch: Batch, layout: Layout) -> dict[str, Column]:
+    """The batch's ``lat`` and ``lon``, as far as it has them."""
+    found = {
+        role: batch.named(layout.roles.named.get(role)) or next(iter(batch.with_role(role)), None)
+        for role in ("lat", "lon")
+    }
+    return {role: each for role, each in found.items() if each is not None and each.count is None}
+
+
+def degrees(column: Column) -> np.ndarray:
+    is_radians = str(column.attrs.get("units")) in ("rad", "radian", "radians")
+    return np.degrees(column.numbers()) if is_radians else column.numbers()
+
+
+def _mean_place(lat: np.ndarray, lon: np.ndarray, corners: Corners) -> tuple[np.ndarray, ...]:
+    lats, lons = lat.flat[corners.at], lon.flat[corners.at]
+    lons = lons[:, :1] + (lons - lons[:, :1] + 180) % 360 - 180
+    return tuple((each * corners.weight).sum(axis=1) for each in (lats, lons))
+
+
+def _stride(field: Field, dim: str) -> int:
+    return math.prod(field.shape[field.dims.index(dim) + 1 :])
+
+
+def _stencil(corners: Corners, rows: np.ndarray) -> Stencil:
+    if len(rows) < len(corners.at):
+        corners = Corners(corners.at[rows], corners.weight[rows])
+    return Stencil.of(corners)
+
+
+def _is_vector_component(field: Field) -> bool:
+    standard_name = str(field.attrs.get("standard_name", ""))
+    if standard_name and standard_name != "unknown":
+        return "eastward" in standard_name or "northward" in standard_name
+    return field.name.lower() in ("u", "v", "ua", "va", "u10", "v10")

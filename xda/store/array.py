@@ -1,0 +1,191 @@
+"""One Zarr array: its description, and the reading and writing of its chunks."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from xda.errors import StoreError
+from xda.store import values
+from xda.store.files import Files
+
+_LARGEST_CHUNK = 32 * 2**20
+# Bytes of a chunk that appends fill up. Each append rewrites one, so they are kept small.
+_GROWING_CHUNK = (32 * 2**10, 2**20)
+
+
+@dataclass(frozen=True)
+class Array:
+    path: str
+    dims: list[str]
+    shape: list[int]
+    chunks: list[int]
+    dtype: str
+    epoch: values.Epoch
+    attrs: dict[str, Any]
+    is_coordinate: bool
+    # A replacement takes the other of Zarr's two key encodings, so both fit under one path.
+    key_encoding: str
+    generation: str
+
+    @property
+    def marker(self) -> str:
+        """A file that exists for just as long as the chunks are this generation's."""
+        return f"{self.path}/generation-{self.generation}"
+
+    @property
+    def disk_dtype(self) -> np.dtype:
+        return values.disk_dtype(np.dtype(self.dtype), self.epoch)
+
+    def key(self, index: tuple[int, ...]) -> str:
+        parts = ("c", *index) if self.key_encoding == "default" else index or (0,)
+        return f"{self.path}/{'.'.join(map(str, parts))}"
+
+    def chunk_keys(self) -> Iterator[str]:
+        counts = (range(len(sizes)) for sizes in self.blocks())
+        return map(self.key, itertools.product(*counts)) if all(self.shape) else iter(())
+
+    def blocks(self, start: tuple[int, ...] | None = None) -> tuple[tuple[int, ...], ...]:
+        """Along each axis, the sizes of the pieces into which chunks cut the rest after start."""
+        sizes = []
+        for axis, (size, chunk) in enumerate(zip(self.shape, self.chunks, strict=True)):
+            first = start[axis] if start else 0
+            edges = [first, *range((first // chunk + 1) * chunk, size, chunk), size]
+            sizes.append(tuple(b - a for a, b in itertools.pairwise(edges)))
+        return tuple(sizes)
+
+
+def choose_chunks(data: Any, growing_axis: int | None) -> list[int]:
+    """Regular chunks of bounded size that are close to those the data has."""
+    chunks = [max(1, int(size)) for size in getattr(data, "chunksize", data.shape)]
+    itemsize = max(data.dtype.itemsize, 8 if growing_axis is not None else 1)
+    if growing_axis is not None:
+        step = itemsize * math.prod(chunks) // chunks[growing_axis]
+        least, most = (size // step for size in _GROWING_CHUNK)
+        chunks[growing_axis] = max(1, least, min(chunks[growing_axis], most))
+    for axis in range(len(chunks)):
+        step = itemsize * math.prod(chunks[axis + 1 :])
+        pieces = math.ceil(chunks[axis] / max(1, _LARGEST_CHUNK // step))
+        chunks[axis] = math.ceil(chunks[axis] / pieces)
+    return chunks
+
+
+def _to_bytes(chunk: np.ndarray) -> bytes | memoryview:
+    if chunk.dtype.kind == "O":
+        from numcodecs import VLenUTF8
+
+        return bytes(VLenUTF8().encode(chunk.ravel()))
+    return np.ascontiguousarray(chunk).reshape(-1).view("u1").data
+
+
+def _read_chunk(files: Files, array: Array, index: tuple[int, ...]) -> np.ndarray:
+    data = files.get(array.key(index))
+    # Looked for after the read, because a writer removes the marker before any chunk.
+    if files.get(array.marker) is None:
+        raise StoreError(
+            f"{array.path!r} is no longer in {files.name} as it was when the store was opened: a "
+            "later commit replaced it, or this process cannot see the store. Open it again."
+        )
+    try:
+        if data is None:
+            raise ValueError("it is missing")
+        if array.disk_dtype.kind == "O":
+            from numcodecs import VLenUTF8
+
+            return VLenUTF8().decode(data).reshape(array.chunks)
+        return np.frombuffer(data, array.disk_dtype).reshape(array.chunks)
+    except ValueError as error:
+        raise StoreError(
+            f"The store {files.name} is damaged: {array.key(index)} cannot be read ({error}). "
+            "Restore it from a copy, or run again with another store."
+        ) from error
+
+
+@dataclass(frozen=True)
+class Reader:
+    files: Files
+    array: Array
+
+    def __call__(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
+        array = self.array
+        sizes = zip(block_id, array.shape, array.chunks, strict=True)
+        inside = [slice(size - index * chunk) for index, size, chunk in sizes]
+        stored = _read_chunk(self.files, array, block_id)[(*inside, ...)]
+        return values.decode(stored, np.dtype(array.dtype), array.epoch)
+
+    def __dask_tokenize__(self) -> tuple:
+        return self.files.name, self.array.marker, self.array.shape, self.array.dtype
+
+    def lazy(self) -> da.Array:
+        shape, dtype = self.array.shape, np.dtype(self.array.dtype)
+        if not all(shape):
+            return da.from_array(np.empty(shape, dtype), chunks=-1)
+        meta = np.empty((0,) * len(shape), dtype)
+        return da.map_blocks(self, chunks=self.array.blocks(), dtype=dtype, meta=meta)
+
+    def load(self) -> np.ndarray:
+        """All the values, without a scheduler."""
+        array = self.array
+        loaded = np.empty(array.shape, array.dtype)
+        if loaded.size:
+            for index in np.ndindex(*map(len, array.blocks())):
+                region = [
+                    slice(i * c, (i + 1) * c) for i, c in zip(index, array.chunks, strict=True)
+                ]
+                loaded[(*region, ...)] = self(index)
+        return loaded
+
+
+@dataclass(frozen=True)
+class Writer:
+    """Puts values into an array from ``start`` on, one block of `Array.blocks` at a time."""
+
+    files: Files
+    array: Array
+    start: tuple[int, ...]
+    ticket: str
+
+    def regions(self) -> Iterator[tuple[slice, ...]]:
+        edges = (itertools.accumulate(sizes, initial=0) for sizes in self.array.blocks(self.start))
+        return itertools.product(*([slice(*e) for e in itertools.pairwise(each)] for each in edges))
+
+    def write(self, region: tuple[slice, ...], block: np.ndarray) -> None:
+        self.files.put(*self._chunk(region, block))
+
+    def __setitem__(self, region: tuple[slice, ...], block: np.ndarray) -> None:
+        """`write` for a worker, whose task may outlive the commit that it belongs to."""
+        key, data = self._chunk(region, block)
+        if self.files.get(self.ticket) is None:
+            raise unseen_by_workers(self.files)
+        self.files.put(key, data)
+        if not any(part.start for part in region):
+            self.files.put(f"{self.ticket}-used")
+
+    def _chunk(self, region: tuple[slice, ...], block: Any) -> tuple[str, bytes | memoryview]:
+        array = self.array
+        block = values.encode(np.asarray(block), np.dtype(array.dtype), array.epoch)
+        if block.shape != tuple(part.stop - part.start for part in region):
+            raise StoreError(f"A Dask block of {array.path!r} is not of the shape it declares.")
+        corner = [first + part.start for first, part in zip(self.start, region, strict=True)]
+        index = tuple(at // size for at, size in zip(corner, array.chunks, strict=True))
+        offset = [at % size for at, size in zip(corner, array.chunks, strict=True)]
+        if list(block.shape) != array.chunks:
+            if any(offset):  # the committed part of this chunk is written back as it is
+                chunk = _read_chunk(self.files, array, index).copy()
+            else:
+                chunk = np.full(array.chunks, "" if block.dtype.kind == "O" else 0, block.dtype)
+            inside = (slice(at, at + size) for at, size in zip(offset, block.shape, strict=True))
+            chunk[tuple(inside)] = block
+            block = chunk
+        return array.key(index), _to_bytes(block)
+
+
+def unseen_by_workers(files: Files) -> StoreError:
+    return StoreError(
+        f"The Dask workers do not see the store {files.name} as this process does. "
+        "Give a folder on a file system that they share, or a URL."
+    )

@@ -1,0 +1,234 @@
+"""The commit protocol.
+
+1. A journal names the arrays that are about to change.
+2. Chunks are written where the last commit does not look.
+3. The root's metadata is replaced. This, and nothing else, is the commit.
+4. The arrays' own metadata follows, replaced chunks are removed, and so is the journal.
+"""
+
+import contextlib
+import json
+import uuid
+from collections.abc import Collection, Mapping
+from typing import Any, Self
+
+import dask.array as da
+import xarray as xr
+
+from xda.errors import InputError, StoreError
+from xda.store.array import Writer, unseen_by_workers
+from xda.store.attributes import dumps, pack
+from xda.store.files import PRIVATE, open_files
+from xda.store.lock import LOCK, Busy, FileLock, Lease, acquire
+from xda.store.manifest import ROOT, Manifest, is_path, load
+from xda.store.plan import Plan, Write
+from xda.store.snapshot import Snapshot, snapshot
+
+JOURNAL = f"{PRIVATE}journal"
+
+
+class Store:
+    """The one writer of a store, inside a ``with`` block.
+
+    ``problem`` maps each part of the problem to its fingerprint. A store that was committed
+    with other fingerprints is refused.
+    """
+
+    def __init__(
+        self, target: Any, *, problem: Mapping[str, str], settings: Mapping[str, Any]
+    ) -> None:
+        self._files = open_files(target)
+        self._blank = Manifest(pack(problem, strict=True), pack(settings, strict=True))
+        self._manifest = self._blank
+        self._lock: FileLock | Lease | None = None
+
+    def __enter__(self) -> Self:
+        self._manifest = self._load()  # first without the lock, so that a refusal writes nothing
+        try:
+            self._lock = acquire(self._files)
+        except StoreError as error:
+            if isinstance(error, Busy) or not self._manifest.commits:
+                raise
+            return self  # read-only or full, but a finished run needs no more than to be read
+        try:
+            self._manifest = self._load()
+            with contextlib.suppress(StoreError):  # the next commit tries again
+                self._recover()
+            if not self._manifest.commits:
+                self._files.put(ROOT, self._blank.to_bytes())
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock is None:
+            return
+        try:
+            with contextlib.suppress(StoreError):
+                self._lock.check()
+                if not self._manifest.commits:
+                    self._recover()
+                    if not self._manifest.commits:
+                        self._files.delete(ROOT)
+        finally:
+            self._lock.release()
+            self._lock = None
+
+    def last(self) -> Snapshot | None:
+        """The last finished commit, if there is one."""
+        return snapshot(self._files, self._manifest) if self._manifest.commits else None
+
+    def commit(
+        self,
+        *,
+        append: Mapping[str, tuple[str, xr.Dataset]] | None = None,
+        replace: Mapping[str, xr.Dataset] | None = None,
+        restart: Mapping[str, Any] | None = None,
+        keep: Collection[str] = (),
+        status: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Make all these changes or none.
+
+        Groups that are not named stay, and so does the status if none is given. Restart arrays
+        that are neither given nor kept are dropped.
+        """
+        lock = self._writable()
+        if both := sorted(set(append or ()) & set(replace or ())):
+            raise InputError(f"One commit cannot both append to and replace {both}.")
+        before = self._manifest
+        plan = Plan(self._files, before)
+        for group, (dim, ds) in (append or {}).items():
+            plan.append(group, dim, ds)
+        for group, ds in (replace or {}).items():
+            plan.replace(group, ds)
+        plan.restart(restart or {}, keep)
+        packed = before.status if status is None else pack(status, strict=True)
+        after = Manifest(
+            self._blank.problem, self._blank.settings, packed, plan.groups, before.commits + 1
+        )
+        root = after.to_bytes()
+        changed = _changed(before, after)
+        try:
+            self._files.put(JOURNAL, json.dumps(changed).encode())
+            self._write(plan.writes)
+            lock.check()
+            self._files.put(ROOT, root)
+            self._manifest = after
+        except BaseException:
+            with contextlib.suppress(StoreError):
+                lock.check()
+                self._recover()
+            raise
+        with contextlib.suppress(StoreError):  # it is committed, and the journal says what is left
+            self._tidy(changed, before)
+
+    def _load(self) -> Manifest:
+        found = load(self._files)
+        if found is None or not found.commits:
+            return self._blank
+        ours, theirs = self._blank.problem, found.problem
+        if parts := [part for part in ours | theirs if ours.get(part) != theirs.get(part)]:
+            raise StoreError(
+                f"The store {self._files.name} holds a different problem. What differs: "
+                f"{', '.join(parts)}. Give another store, or delete this one to start again."
+            )
+        return found
+
+    def _writable(self) -> FileLock | Lease:
+        if self._lock is None:
+            raise StoreError(
+                f"The store {self._files.name} is not open for writing: it is read-only, its disk "
+                "is full, or its `with` block has ended. Every finished commit is intact."
+            )
+        self._lock.check()
+        if self._files.get(JOURNAL) is not None:
+            self._recover()
+        return self._lock
+
+    def _write(self, writes: list[Write]) -> None:
+        files = self._files
+        ticket = f"{PRIVATE}ticket-{uuid.uuid4().hex}"
+        files.each(files.put, [write.array.marker for write in writes if not any(write.start)])
+        filled = [(Writer(files, w.array, w.start, ticket), w.data) for w in writes if w.data.size]
+        lazy = [(writer, data) for writer, data in filled if isinstance(data, da.Array)]
+        blocks = [
+            (writer, region, data[(*region, ...)])
+            for writer, data in filled
+            if not isinstance(data, da.Array)
+            for region in writer.regions()
+        ]
+        files.each(lambda block: Writer.write(*block), blocks)
+        if not lazy:
+            return
+        files.put(ticket)
+        sources = [data.rechunk(writer.array.blocks(writer.start)) for writer, data in lazy]
+        da.store(sources, [writer for writer, _ in lazy], lock=False)
+        # Workers that were sent a copy of an in-memory store find the ticket in their copy.
+        if files.get(f"{ticket}-used") is None:
+            raise unseen_by_workers(files)
+        files.each(files.delete, [ticket, f"{ticket}-used"])
+
+    def _recover(self) -> None:
+        """Take up the commit that is on disk, and clear away what an unfinished one left."""
+        files = self._files
+        self._manifest = self._load()
+        for name in files.names():
+            if name.startswith(PRIVATE) and name not in (LOCK, JOURNAL):
+                files.delete(name)
+        journal = files.get(JOURNAL)
+        if journal is not None:
+            self._tidy(_journal_paths(journal), None)
+
+    def _tidy(self, paths: list[str], before: Manifest | None) -> None:
+        """Make these arrays' folders match the root. Without ``before`` they are searched."""
+        files, arrays, nodes = self._files, self._manifest.arrays(), self._manifest.nodes()
+        groups = sorted({path.partition("/")[0] for path in paths})
+        if before is None:
+            stale = self._unreferenced(paths, groups)
+        else:
+            stale = []
+            for path, old in before.arrays().items():
+                if path not in arrays or arrays[path].generation != old.generation:
+                    stale += [old.marker, *old.chunk_keys()]
+        stale += [f"{path}/{ROOT}" for path in paths + groups if path not in nodes]
+        old_nodes = before.nodes() if before else {}
+
+        def update(path: str) -> None:
+            key, data = f"{path}/{ROOT}", dumps(nodes[path])
+            if before or files.get(key) != data:
+                files.put(key, data)
+
+        try:
+            files.each(update, [path for path in nodes if nodes[path] != old_nodes.get(path)])
+        finally:  # on a full disk, this makes room
+            files.each(files.delete, [key for key in stale if "/generation-" in key])
+            files.each(files.delete, [key for key in stale if "/generation-" not in key])
+        for path in paths + groups:
+            if path not in nodes:
+                files.prune(path)
+        files.delete(JOURNAL)
+
+    def _unreferenced(self, paths: list[str], groups: list[str]) -> list[str]:
+        files, arrays = self._files, self._manifest.arrays()
+        keys = [
+            f"{g}/{name}" for g in groups for name in files.names(g) if name.startswith(PRIVATE)
+        ]
+        for path in paths:
+            found = {f"{path}/{name}" for name in files.names(path) if name != ROOT}
+            if path in arrays:
+                found -= {arrays[path].marker, *arrays[path].chunk_keys()}
+            keys += found
+        return keys
+
+
+def _changed(before: Manifest, after: Manifest) -> list[str]:
+    old, new = before.arrays(), after.arrays()
+    return [path for path in old | new if old.get(path) != new.get(path)]
+
+
+def _journal_paths(journal: bytes) -> list[str]:
+    try:
+        return [path for path in json.loads(journal) if is_path(path)]
+    except (ValueError, TypeError, AttributeError):  # at worst some leftovers stay
+        return []

@@ -148,9 +148,9 @@ def _stacked(df: pd.DataFrame, variables: Mapping[str, str]) -> pd.DataFrame:
             for source in [source for source in df.columns if is_called(source, wanted)][:1]:
                 part[role] = df[source]
                 used.append(source)
-                if unit := understand(source, role).unit:
-                    if part.setdefault("units", unit) != unit:
-                        raise InputError(f"{source!r} and its values must have the same unit.")
+                unit = understand(source, role).unit
+                if unit and part.setdefault("units", unit) != unit:
+                    raise InputError(f"{source!r} and its values must have the same unit.")
         if "value" not in part:
             raise InputError(f"variables= names {name!r}, but the columns are {list(df.columns)}.")
         parts.append(part)
@@ -247,7 +247,7 @@ def _measured(column: pd.Series, header: Header, numbers: Numbers, missing: Any)
     if header.role in ("lat", "lon") and column.dtype.kind == "O":
         column = _signed_degrees(column, header.role)
     values = numbers(column)
-    values[np.isin(values, [mark for mark in marks if isinstance(mark, Real)])] = np.nan
+    values[np.isin(values, [float(mark) for mark in marks if isinstance(mark, Real)])] = np.nan
     suspect = np.isin(values, _USUAL_FILL_VALUES) | np.isclose(values, 9.96921e36)
     if missing is None and header.role == "value" and suspect.any():
         why = (

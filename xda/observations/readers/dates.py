@@ -115,7 +115,7 @@ class Dates:
     def _from_offsets(self, column: pd.Series, offsets: np.ndarray) -> np.ndarray:
         codes, unique = pd.factorize(offsets)
         try:
-            dates = cftime.num2date(unique, self.units, self.calendar or "standard")
+            dates: Any = cftime.num2date(unique, str(self.units), self.calendar or "standard")
         except (ValueError, OverflowError, TypeError, AttributeError) as error:
             raise InputError(
                 f"The column {column.name!r} cannot be read as {self.units!r} ({error}). "

@@ -72,7 +72,7 @@ def _is_unit_of(role: str | None, suffix: str) -> bool:
 
 def named_roles(coords: object, columns: object) -> dict[str, str]:
     """The user's ``coords=`` and ``columns=`` as one mapping from role to header."""
-    named = {}
+    named: dict[Any, str] = {}
     for option, given, roles in (("coords", coords, _PLACES), ("columns", columns, tuple(FIELDS))):
         if not isinstance(given, Mapping | None):
             raise InputError(f"{option}= must map some of {list(roles)} to headers.")
@@ -139,6 +139,6 @@ def convert(header: Header) -> tuple[str, float]:
     elif unit in _METRES and header.name not in _PRESSURES:
         return ("depth" if header.name in ("depth", "z_t") else "height"), _METRES[unit]
     raise InputError(
-        f"The unit {header.unit!r} of the column {header.source!r} is not one that xda can convert. "
+        f"The unit {header.unit!r} of the column {header.source!r} cannot be converted. "
         "Use degrees for places, and Pa, hPa, m or km for levels."
     )

@@ -107,17 +107,16 @@ def _expand_ragged(ds: xr.Dataset) -> xr.Dataset:
     for name in list(ds.variables):
         variable = ds[name].variable
         if dim := variable.attrs.get("instance_dimension"):
-            ds = ds.drop_vars(name).isel({dim: variable.to_base_variable().astype(int)})
+            ds = ds.drop_vars([name]).isel({dim: variable.to_base_variable().astype(int)})
         elif dim := variable.attrs.get("sample_dimension"):
             owners = np.repeat(np.arange(variable.size), variable.to_numpy().astype(int))
-            ds = ds.drop_vars(name).isel({variable.dims[0]: xr.Variable(dim, owners)})
+            ds = ds.drop_vars([name]).isel({variable.dims[0]: xr.Variable(dim, owners)})
     return ds
 
 
 def _role(ds: xr.Dataset, name: str, named: Mapping[str, str]) -> str | None:
-    for role, given in named.items():
-        if given == name:
-            return role
+    if given := [role for role in named if named[role] == name]:
+        return given[0]
     attrs = ds[name].attrs
     role = understand(name).role
     if name in ds.dims and role not in _PLACES:

@@ -89,7 +89,7 @@ def _find_header(head: list[str], delimiters: str, names: list[str]) -> tuple[in
     for number, line in enumerate(head):
         for delimiter in delimiters:
             try:
-                header = next(_reader(iter([line.lstrip("#")]), delimiter), [])
+                header: list[str] = next(_reader(iter([line.lstrip("#")]), delimiter), [])
             except csv.Error:
                 continue
             if len(header) > limits.MAX_COLUMNS:

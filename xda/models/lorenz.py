@@ -6,10 +6,17 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from xda.models.stepping import check_settings, identity_of, run_labelled, spun_up, step_counts
+from xda.models.stepping import (
+    check_settings,
+    checked_states,
+    identity_of,
+    run_labelled,
+    spun_up,
+    step_counts,
+)
 
 _SPIN_UP_TIME = 50.0
-_FEW_MEMBERS = 24  # up to here, Python's floats beat NumPy's overhead per call
+_FEW_MEMBERS = 40  # up to here, Python's floats beat NumPy's overhead per call
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +51,7 @@ class Lorenz96:
     def _advance(self, states: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         counts = step_counts(self, offsets)
         run = np.empty((len(states), len(counts), self.size))
-        x = np.asarray(states, float).T
+        x = checked_states(self, states, self.size).T
         ring = np.arange(-8, self.size + 4)
         with np.errstate(over="ignore", invalid="ignore"):  # the caller sees a blow-up as NaN
             for index, count in enumerate(counts):
@@ -107,7 +114,7 @@ class Lorenz63:
 
     def _advance(self, states: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         counts = step_counts(self, offsets)
-        states = np.asarray(states, float)
+        states = checked_states(self, states, 3)
         if len(states) <= _FEW_MEMBERS:
             return np.array([self._trajectory(state, counts) for state in states.tolist()])
         with np.errstate(over="ignore", invalid="ignore"):

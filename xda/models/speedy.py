@@ -12,7 +12,8 @@ from xda.models import speedy_core
 from xda.models.cache import cached_file
 
 _DIMS = ("level", "lat", "lon")
-_VARIABLES = {  # layers in the core's stack, units, CF standard name
+# Layers in the core's stack, units, CF standard name.
+_VARIABLES: dict[str, tuple[slice | int, str, str]] = {
     "vorticity": (slice(0, 8), "s-1", "atmosphere_relative_vorticity"),
     "divergence": (slice(8, 16), "s-1", "divergence_of_wind"),
     "temperature": (slice(16, 24), "K", "air_temperature"),
@@ -61,6 +62,8 @@ class Speedy:
                 "function wraps it, set `function.time_step = Speedy.time_step`."
             )
         order = _native_order(state, list(_VARIABLES))
+        if extra := {dim for name in _VARIABLES for dim in state[name].dims} - set(_DIMS):
+            raise InputError(f"SPEEDY advances one state at a time. Select one along {extra}.")
         native = state.isel(order)
         layers = [
             native[name].transpose(*_DIMS, missing_dims="ignore").values.reshape(-1, 48, 96)

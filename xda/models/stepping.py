@@ -32,6 +32,14 @@ def step_counts(model: Any, times: Any) -> list[int]:
     return counts
 
 
+def checked_states(model: Any, states: Any, size: int) -> np.ndarray:
+    """``states`` as floats, if their shape is ``(k, size)``."""
+    states = np.asarray(states, float)
+    if states.shape[1:] != (size,):
+        raise InputError(f"{model} needs a state of {size} values, not {states.shape[-1]}.")
+    return states
+
+
 def check_settings(model: Any, *, positive: tuple[str, ...] = (), min_size: int = 0) -> None:
     """Refuse settings that are not finite numbers, or are too small."""
     for name, value in vars(model).items():

@@ -8,7 +8,7 @@ from xda.grid.sphere import unit_vectors
 
 _SAME_PLACE = 2 * np.pi * ROUNDING  # a float32 longitude, as a chord
 _POLAR_LATITUDE = 75  # poleward of it, cells are far from straight in latitude and longitude
-_EDGE = 1e-4  # of a cell's width
+_EDGE = 1e-4  # a point in no cell may be this share of a cell's width outside the grid
 _BLOCK = 200_000
 
 
@@ -35,7 +35,7 @@ def curvilinear_corners(
         others = asked[~exact]
         for block in np.array_split(others, -(-len(others) // _BLOCK)):
             at[block], weight[block] = cells.find(lat[block], lon[block])
-    return Corners(at, weight), weight.any(axis=1)
+    return Corners(at, weight), weight.sum(axis=1) > 0
 
 
 class _Cells:
@@ -67,9 +67,10 @@ class _Cells:
                 near = np.flatnonzero(waiting & np.isfinite(distance))
                 near = near[distance[near] <= self.reach[cell[near]]]
                 rows, corners = left[near], self.corners[cell[near]]
-                at[rows] = corners
-                weight[rows] = _bilinear_weights(self._plane(corners, lat[rows], lon[rows]))
-                waiting[near] = ~weight[rows].any(axis=1)
+                weights, beyond = _bilinear_weights(self._plane(corners, lat[rows], lon[rows]))
+                close = beyond <= _EDGE
+                at[rows[close]], weight[rows[close]] = corners[close], weights[close]
+                waiting[near] = ~(beyond <= 1e-9)
             left = left[waiting & np.isfinite(distances[:, -1])]
         return Corners(at, weight)
 
@@ -99,8 +100,8 @@ def _closes(nodes: np.ndarray) -> bool:
     return bool((gap[known] <= 1.5 * step + _SAME_PLACE).all() and (gap[known] > _SAME_PLACE).any())
 
 
-def _bilinear_weights(corners: np.ndarray) -> np.ndarray:
-    """The weights that put the origin in each quadrilateral, by Newton's method; 0 if outside."""
+def _bilinear_weights(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The origin's weights in each quadrilateral, by Newton's method, and how far outside it is."""
 
     def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a.real * b.imag - a.imag * b.real
@@ -118,7 +119,6 @@ def _bilinear_weights(corners: np.ndarray) -> np.ndarray:
             moving = np.abs(step_s) + np.abs(step_t) > 1e-9
             if not moving.any():
                 break
-    inside = ~moving & (np.abs(s - 0.5) <= 0.5 + _EDGE) & (np.abs(t - 0.5) <= 0.5 + _EDGE)
+    beyond = np.where(moving, np.inf, np.maximum(np.abs(s - 0.5), np.abs(t - 0.5)) - 0.5)
     s, t = np.clip(s, 0, 1), np.clip(t, 0, 1)
-    weights = np.stack([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t], axis=1)
-    return np.where(inside[:, None], weights, 0)
+    return np.stack([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t], axis=1), beyond

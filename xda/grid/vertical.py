@@ -33,7 +33,7 @@ def measure_of(name: str, attrs: Mapping[Hashable, Any]) -> Measure:
     kind = _KIND_OF_NAME.get(str(attrs.get("standard_name")))
     named = _KIND_OF_NAME.get(name.lower())
     if kind is None and convertible(units, "Pa"):
-        kind = "pressure"
+        kind = "hybrid level" if "formula_terms" in attrs else "pressure"
     if kind is None and convertible(units, "m"):
         direction = {"up": "height", "down": "depth"}.get(str(attrs.get("positive")).lower())
         kind = direction or named or "height"

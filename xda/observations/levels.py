@@ -33,7 +33,12 @@ def map_levels(
     for column in columns:
         values = column.numbers()
         theirs = _measure(column, name, ours)
-        if theirs.kind == "pressure" and has_terrain and theirs.units is not None:
+        if theirs.kind == "pressure" and has_terrain:
+            if theirs.units is None:
+                raise InputError(
+                    f"The observations' {column.name!r} has no units. State them, in a `units` "
+                    "attribute or in a header such as 'pressure (hPa)'."
+                )
             scale = conversion(theirs.units, "Pa", repr(column.name))[0]
             pressure = np.where(np.isnan(pressure), values * scale, pressure)
         elif (factor := _factor(column, theirs, name, ours)) is not None:

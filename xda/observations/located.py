@@ -139,7 +139,8 @@ class Locator:
 
     def _keep_for_operator(self, batch: Batch) -> np.ndarray:
         """Locations serve only localization here, so none is needed and none is outside."""
-        position = {role: degrees(at) for role, at in place_columns(batch, self.layout).items()}
+        places = place_columns(batch, self.layout) if _on_earth(self.layout) else {}
+        position = {role: degrees(column) for role, column in places.items()}
         for each in self.layout.fields.values():
             placement = Placement(batch, self.layout, each, self.background)
             for dim in set(each.dims) - set(each.horizontal) - set(position):
@@ -175,7 +176,7 @@ class Locator:
             key: joined([p.position.get(key, np.full(len(p.row), np.nan)) for p in pieces])[order]
             for key in _position_keys(self.layout)
         }
-        if any(each.lat is not None for each in self.layout.fields.values()):
+        if _on_earth(self.layout):
             position["lon"] %= 360
         unused = {reason: np.sort(np.concatenate(rows)) for reason, rows in self.unused.items()}
         return Located(
@@ -190,6 +191,10 @@ class Locator:
             _term=concatenate(self.terms).take(order),
             _size=self.layout.size,
         )
+
+
+def _on_earth(layout: Layout) -> bool:
+    return any(each.lat is not None for each in layout.fields.values())
 
 
 def _position_keys(layout: Layout) -> list[str]:

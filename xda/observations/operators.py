@@ -277,7 +277,7 @@ class Operator:
         """Its rows that are linear in the state, and their matrix."""
         term, rows = self._term, np.arange(len(self))
         if isinstance(term, Mixture) and term.terms and isinstance(term.terms[0], Stencil):
-            term, rows = term.terms[0], np.flatnonzero(term.which == 0)
+            rows, term = np.flatnonzero(term.which == 0), term.terms[0]
         if not isinstance(term, Stencil):
             return rows[:0], sparse.csr_array((0, self._size))
         arrays = term.weight, term.at, term.starts

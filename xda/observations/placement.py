@@ -64,8 +64,13 @@ class Placement:
         """Place the batch along a dimension that is not horizontal, and note the position."""
         if dim == self.field.level_dim and self.layout.axes[dim].values.dtype.kind in "fiu":
             return self._levels()
+        return self._plain(dim)
+
+    def _plain(self, dim: str) -> Bracket:
         found = self._along(dim)
         self.position[dim] = found.position()
+        if (column := self._column(dim)) is not None and not found.inside.all():
+            self.position[dim][pd.isna(column.values)] = np.nan
         return found
 
     def _drop(self, reason: str, mask: np.ndarray) -> None:
@@ -197,9 +202,7 @@ class Placement:
         columns = [column for column in self._level_columns() if column.count is None]
         coordinate = level_coordinate(self.layout, field)
         if not columns:
-            found = self._along(dim)
-            self.position[dim] = found.position()
-            return found
+            return self._plain(dim)
         self._used_dims.update(dim for column in columns for dim in column.dims)
         self._check_distinct(dim, coordinate.values)
         terrain = terrain_of(self.layout, field, self.background)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda.covariance.base import BoundCovariance, BuiltIn, Covariance
 from xda.covariance.custom import BoundCustom
+from xda.covariance.ensemble import lazy_if_large
 from xda.errors import InputError
 from xda.grid.layout import Layout
 
@@ -51,7 +52,7 @@ def _describe(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_describe(each) for each in value]
     if isinstance(value, xr.Variable):
-        return value.dims, _checksum(value.data)
+        return value.dims, _checksum(lazy_if_large(value))
     if isinstance(value, np.ndarray):
         return _checksum(value)
     if isinstance(value, int | float | np.integer | np.floating):

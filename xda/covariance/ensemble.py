@@ -1,5 +1,6 @@
 """The sample covariance of an ensemble."""
 
+import uuid
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -49,8 +50,7 @@ class EnsembleCovariance(BuiltIn):
                     f"Add it, or pass frozen=[{field.name!r}]."
                 )
             array = self.ensemble[field.name]
-            if array.chunks is None and array.nbytes > _LOAD_BYTES:
-                array = array.chunk("auto")
+            array = array.copy(deep=False, data=lazy_if_large(array.variable))
             blocks.append(on_grid(array, field, layout, "ensemble", (member,)))
         return BoundEnsemble(fields, blocks, layout.size)
 
@@ -65,7 +65,7 @@ class BoundEnsemble(BoundCovariance):
         self.blocks, self.size = blocks, size
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_root"}
+        return {name: value for name, value in vars(self).items() if not name.endswith("_root")}
 
     @cached_property
     def _root(self) -> list[Any]:
@@ -108,35 +108,51 @@ class BoundEnsemble(BoundCovariance):
         kept = values > _ZERO * values[0]
         return values[kept], vectors[kept]
 
+    @cached_property
+    def _inverse_root(self) -> list[Any]:
+        """Each variable's part of ``W``, where ``B⁺ = Wᵀ W``."""
+        values, vectors = self._spectrum
+        return [
+            np.tensordot(vectors / values[:, None] ** 2, block, 1)
+            * self._precision[where].reshape(block.shape[1:]) ** 2
+            for where, block in zip(self.slices, self._root, strict=True)
+        ]
+
     @property
     def rank(self) -> int:
         return len(self._spectrum[0])
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
-        return self._combine(rng.standard_normal(len(self.blocks[0])))
+        return self._combine(self._root, rng.standard_normal(len(self.blocks[0])))
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
-        return self._combine(self._project(vectors))
+        return self._combine(self._root, self._project(self._root, vectors))
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        values, modes = self._spectrum
-        weights = (self._project(vectors * self._precision**2) @ modes.T / values**4) @ modes
-        return self._combine(weights) * self._precision**2
+        return self._combine(self._inverse_root, self._project(self._inverse_root, vectors))
 
-    def _project(self, vectors: np.ndarray) -> np.ndarray:
+    def _project(self, blocks: list[Any], vectors: np.ndarray) -> np.ndarray:
         rows, parts = np.atleast_2d(vectors), []
-        for where, block in zip(self.slices, self._root, strict=True):
+        for where, block in zip(self.slices, blocks, strict=True):
             axes = tuple(range(1, block.ndim))
             shaped = rows[:, where].reshape(len(rows), *block.shape[1:])
             parts.append(np.tensordot(shaped, block, (axes, axes)))
-        return np.sum(_computed(parts), axis=0).reshape(*vectors.shape[:-1], -1)
+        return np.sum(_computed(parts), axis=0).reshape(*vectors.shape[:-1], len(blocks[0]))
 
-    def _combine(self, weights: np.ndarray) -> np.ndarray:
+    def _combine(self, blocks: list[Any], weights: np.ndarray) -> np.ndarray:
         vectors = np.zeros((*weights.shape[:-1], len(self.std)))  # `std` checks the ensemble
-        parts = _computed([np.tensordot(weights, block, 1) for block in self._root])
+        parts = _computed([np.tensordot(weights, block, 1) for block in blocks])
         for where, part in zip(self.slices, parts, strict=True):
             vectors[..., where] = part.reshape(vectors[..., where].shape)
         return vectors
+
+
+def lazy_if_large(variable: xr.Variable) -> Any:
+    """The values, as Dask chunks if they are too large to read or copy whole."""
+    if variable.chunks is None and variable.nbytes > _LOAD_BYTES and variable.dtype.kind != "O":
+        # Without a name, Dask would hash every value to make one.
+        variable = variable.to_base_variable().chunk("auto", name=f"ensemble-{uuid.uuid4().hex}")
+    return variable.data
 
 
 def _anomalies(block: Any, valid: np.ndarray | None) -> Any:

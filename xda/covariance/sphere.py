@@ -28,9 +28,8 @@ def on_sphere(field: Field, length_km: float, nugget: float) -> Factor:
     """By FFT on a whole globe; else dense if that is small; else by FFT on a grid around it."""
     assert field.lat is not None and field.lon is not None
     lat, lon, length = field.lat, field.lon, length_km / EARTH_RADIUS_KM
-    points = np.ones(lat.size, bool)
-    if field.valid is not None:
-        points = field.valid.reshape(-1, lat.size).any(axis=0)
+    valid = np.ones(lat.size, bool) if field.valid is None else field.valid
+    points = np.asarray(valid.reshape(-1, lat.size).any(axis=0))
     ring = _ring(lat, lon, length)
     is_small = points.sum() <= DENSE_LIMIT
     if ring and (not is_small or (ring[0] == lon.shape[1] and points.all())):
@@ -39,7 +38,7 @@ def on_sphere(field: Field, length_km: float, nugget: float) -> Factor:
         raise InputError(
             f"{field.name!r} has {points.sum()} horizontal points. GaussianCovariance takes "
             f"length_km on up to {DENSE_LIMIT} points of any grid, and on latitude-longitude "
-            "grids with evenly spaced longitudes up to about 0.4 degrees on the globe. Give "
+            "grids with evenly spaced longitudes up to about 0.45 degrees on the globe. Give "
             f"lengths= in grid steps along {field.horizontal}, or use an EnsembleCovariance."
         )
     places = np.stack([lat.ravel()[points], lon.ravel()[points]])

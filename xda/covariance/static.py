@@ -136,9 +136,9 @@ class BoundStatic(BoundCovariance):
         ]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name in self._PICKLED}
-
-    _PICKLED = ("size", "parts", "length_km")
+        return {
+            name: value for name, value in vars(self).items() if name not in ("std", "_precision")
+        }
 
     @cached_property
     def std(self) -> np.ndarray:

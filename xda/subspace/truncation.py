@@ -11,7 +11,7 @@ ZERO = 1e-11  # a singular value below this share of the largest is rounding err
 
 def block_factor(anomalies: np.ndarray) -> np.ndarray:
     """For ``A`` of shape ``(members, k)``, a small ``R`` with ``R.T @ R = A @ A.T``."""
-    return np.linalg.qr(np.asarray(anomalies, float).T, mode="r")
+    return np.asarray(np.linalg.qr(np.asarray(anomalies, float).T, mode="r"))
 
 
 def member_modes(factors: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

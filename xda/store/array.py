@@ -113,7 +113,7 @@ class Reader:
     def __call__(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
         array = self.array
         sizes = zip(block_id, array.shape, array.chunks, strict=True)
-        inside = [slice(size - index * chunk) for index, size, chunk in sizes]
+        inside: list[Any] = [slice(size - index * chunk) for index, size, chunk in sizes]
         stored = _read_chunk(self.files, array, block_id)[(*inside, ...)]
         return values.decode(stored, np.dtype(array.dtype), array.epoch)
 
@@ -133,7 +133,7 @@ class Reader:
         loaded = np.empty(array.shape, array.dtype)
         if loaded.size:
             for index in np.ndindex(*map(len, array.blocks())):
-                region = [
+                region: list[Any] = [
                     slice(i * c, (i + 1) * c) for i, c in zip(index, array.chunks, strict=True)
                 ]
                 loaded[(*region, ...)] = self(index)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy  # loads scipy.fft only when it is used
 import xarray as xr
-from scipy import fft
 
 from xda.errors import InputError
 from xda.models.stepping import (
@@ -64,12 +64,14 @@ class QuasiGeostrophic:
         scheme = _scheme(self)
         fields = checked_states(self, states, self.size**2).reshape(-1, self.size, self.size)
         run = np.empty((len(fields), len(counts), self.size, self.size))
-        spectrum = fft.rfft2(fields)
+        spectrum = scipy.fft.rfft2(fields)
         with np.errstate(over="ignore", invalid="ignore"):  # the caller sees a blow-up as NaN
             for index, count in enumerate(counts):
                 for _ in range(count):
                     spectrum = scheme.step(spectrum)
-                run[:, index] = fields = fft.irfft2(spectrum, fields.shape[1:]) if count else fields
+                run[:, index] = fields = (
+                    scipy.fft.irfft2(spectrum, fields.shape[1:]) if count else fields
+                )
         return run.reshape(len(run), len(counts), -1)
 
 
@@ -83,7 +85,7 @@ class _Scheme:
     def __init__(self, model: QuasiGeostrophic) -> None:
         size, cutoff = model.size, (model.size - 1) // 3
         kx, ky = np.meshgrid(
-            fft.fftfreq(size, 1 / size).round(), np.arange(size // 2 + 1), indexing="ij"
+            scipy.fft.fftfreq(size, 1 / size).round(), np.arange(size // 2 + 1), indexing="ij"
         )
         squared = kx**2 + ky**2
         inverse = 1 / np.where(squared > 0, squared, np.inf)
@@ -95,13 +97,15 @@ class _Scheme:
         self.to_u, self.to_v = 1j * ky * inverse * kept, -1j * kx * inverse * kept
         self.of_squares, self.of_product = kx * ky * kept, (kx**2 - ky**2) * kept
         forcing = model.forcing * np.cos(_FORCED_WAVENUMBER * _points(size))
-        self.forcing = fft.rfft2(np.broadcast_to(forcing, self.shape))
+        self.forcing = scipy.fft.rfft2(np.broadcast_to(forcing, self.shape))
 
     def tendency(self, spectrum: np.ndarray) -> np.ndarray:
         # J(psi, q) = (v v - u u)_xy + (u v)_xx - (u v)_yy takes four transforms instead of five.
-        u, v = (fft.irfft2(factor * spectrum, self.shape) for factor in (self.to_u, self.to_v))
-        rate = self.of_squares * fft.rfft2(v * v - u * u)
-        rate += self.of_product * fft.rfft2(u * v)
+        u, v = (
+            scipy.fft.irfft2(factor * spectrum, self.shape) for factor in (self.to_u, self.to_v)
+        )
+        rate = self.of_squares * scipy.fft.rfft2(v * v - u * u)
+        rate += self.of_product * scipy.fft.rfft2(u * v)
         rate += self.forcing
         return rate
 

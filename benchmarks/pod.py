@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import dask.array as da
@@ -52,7 +53,9 @@ def by_dask(ensemble, kept):
 def by_xeofs(ensemble, kept, solver):
     import xeofs
 
-    model = xeofs.single.EOF(n_modes=kept, solver=solver, random_state=0)
+    warnings.simplefilter("ignore", FutureWarning)
+    options = {"full_matrices": False} if solver == "full" else {}  # else it needs points² values
+    model = xeofs.single.EOF(n_modes=kept, solver=solver, solver_kwargs=options, random_state=0)
     model.fit(ensemble, dim="member")
     return model.singular_values().values, model.components().transpose("mode", ...).values
 

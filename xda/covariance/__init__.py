@@ -1,7 +1,7 @@
 """Background-error covariances."""
 
 from xda.covariance.base import BoundCovariance, Covariance
-from xda.covariance.binding import bind, fingerprint
+from xda.covariance.binding import bind, digest, fingerprint
 from xda.covariance.ensemble import EnsembleCovariance
 from xda.covariance.static import DiagonalCovariance, GaussianCovariance
 
@@ -12,5 +12,6 @@ __all__ = [
     "EnsembleCovariance",
     "GaussianCovariance",
     "bind",
+    "digest",
     "fingerprint",
 ]

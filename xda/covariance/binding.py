@@ -36,6 +36,11 @@ def fingerprint(covariance: Covariance) -> str:
         attributes = getattr(covariance, "__dict__", {})
         public = {name: value for name, value in attributes.items() if not name.startswith("_")}
         content = [type(covariance).__qualname__, public]
+    return digest(content)
+
+
+def digest(content: Any) -> str:
+    """A hash of numbers, text, arrays and Datasets that is the same in every process."""
     return hashlib.sha256(repr(_describe(content)).encode()).hexdigest()
 
 

@@ -94,17 +94,19 @@ class BoundEnsemble(BoundCovariance):
         return std
 
     @cached_property
-    def _precision(self) -> np.ndarray:
-        return np.divide(1, self.std, out=np.zeros(self.size), where=self.std > 0)
+    def _precisions(self) -> list[np.ndarray]:
+        inverse = np.divide(1, self.std, out=np.zeros(self.size), where=self.std > 0)
+        shapes = [block.shape[1:] for block in self.blocks]
+        return [inverse[at].reshape(shape) for at, shape in zip(self.slices, shapes, strict=True)]
+
+    def _standardised(self, blocks: list[Any]) -> list[Any]:
+        return [block * each for block, each in zip(blocks, self._precisions, strict=True)]
 
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """The singular values and vectors ``(rank, members)`` of the standardised anomalies."""
-        factors = [
-            _triangle(block * self._precision[where].reshape(block.shape[1:]))
-            for where, block in zip(self.slices, self._root, strict=True)
-        ]
-        _, values, vectors = np.linalg.svd(np.concatenate(_computed(factors)), full_matrices=False)
+        factor = _factor(self._standardised(self._root))
+        _, values, vectors = np.linalg.svd(factor, full_matrices=False)
         kept = values > _ZERO * values[0]
         return values[kept], vectors[kept]
 
@@ -112,11 +114,12 @@ class BoundEnsemble(BoundCovariance):
     def _inverse_root(self) -> list[Any]:
         """Each variable's part of ``W``, where ``B⁺ = Wᵀ W``."""
         values, vectors = self._spectrum
-        return [
-            np.tensordot(vectors / values[:, None] ** 2, block, 1)
-            * self._precision[where].reshape(block.shape[1:]) ** 2
-            for where, block in zip(self.slices, self._root, strict=True)
-        ]
+        weights = vectors / values[:, None]
+        modes = [np.tensordot(weights, block, 1) for block in self._standardised(self._root)]
+        # Rounding mixes the leading modes into the weak ones, and 1 / values would amplify that.
+        factor = _factor(modes)
+        weights = np.linalg.inv(factor.T @ factor) / values[:, None]
+        return self._standardised([np.tensordot(weights, block, 1) for block in modes])
 
     @property
     def rank(self) -> int:
@@ -161,8 +164,12 @@ def _anomalies(block: Any, valid: np.ndarray | None) -> Any:
     return (block - block.mean(axis=0)) / np.sqrt(len(block) - 1)
 
 
+def _factor(blocks: list[Any]) -> np.ndarray:
+    """A small ``R`` with ``R.T @ R`` the inner products between the rows of all the blocks."""
+    return np.concatenate(_computed([_triangle(block) for block in blocks]))
+
+
 def _triangle(block: Any) -> Any:
-    """A small ``R`` with ``R.T @ R`` the members' inner products."""
     if isinstance(block, np.ndarray):
         return np.linalg.qr(block.reshape(len(block), -1).T, mode="r")
     chunks = block.rechunk({0: -1} | dict.fromkeys(range(1, block.ndim), "auto")).to_delayed()

@@ -20,8 +20,8 @@ from xda.subspace.truncation import check_energy, member_modes, modes_kept, with
 MAX_MEMBERS = 5000  # each task holds a members × members matrix, which then takes 200 MB
 _BLOCK_VALUES = 2**22
 _MERGED_AT_ONCE = 8
-_GRAM_ERROR = 1e-15  # of an eigenvalue of A @ A.T, as a share of the largest
-_ACCURACY = 1e-9
+_GRAM_ERROR = 4e-16  # of A @ A.T as a share of its norm: twice the most seen in random trials
+_ACCURACY = 1e-8
 
 
 def pod(

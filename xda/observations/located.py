@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,19 @@ class Located:
 
     def __len__(self) -> int:
         return len(self.value)
+
+    def only(self, kept: np.ndarray, reason: str) -> "Located":
+        """Those where ``kept`` is true. The others join ``unused``."""
+        if kept.all():
+            return self
+        columns = ("time", "value", "std", "variable", "row")
+        return replace(
+            self,
+            **{name: getattr(self, name)[kept] for name in columns},
+            position={name: values[kept] for name, values in self.position.items()},
+            unused=self.unused | {reason: np.sort(self.row[~kept])},
+            _term=self._term.take(np.flatnonzero(kept)),
+        )
 
     def operator(self, indices: np.ndarray) -> Operator:
         """What computes the observations ``indices`` from one state."""

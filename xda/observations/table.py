@@ -98,14 +98,14 @@ def _tidy(
     if "rejected" in roles:
         table["rejected"] = cells.to_flags(df[roles["rejected"].source])
     table["std"] = _checked_std(table, std, df.index)
-    if (units := _units(df, roles)) is not None:
-        table["units"] = units
     for header in headers:
         if header.role in ("lat", "lon", "level"):
             name, factor = convert(header)
             _add(table, name, _in_range(df[header.source], header, read(header) * factor))
         elif header.role is None:
             _add(table, header.name, numbers.if_possible(df[header.source]))
+    if (units := _units(df, roles)) is not None:
+        table["units"] = units
     if table["time"].dtype.kind == "O":
         # Written as text, a date no longer shows its calendar.
         table["calendar"] = _calendar(table["time"])

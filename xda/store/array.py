@@ -12,6 +12,7 @@ import numpy as np
 from xda.errors import StoreError
 from xda.store import values
 from xda.store.files import Files
+from xda.store.recut import recut
 
 _LARGEST_CHUNK = 32 * 2**20
 # Bytes of a chunk that appends fill up. Each append rewrites one, so they are kept small.
@@ -149,24 +150,39 @@ class Writer:
     start: tuple[int, ...]
     ticket: str
 
-    def regions(self) -> Iterator[tuple[slice, ...]]:
-        edges = (itertools.accumulate(sizes, initial=0) for sizes in self.array.blocks(self.start))
-        return itertools.product(*([slice(*e) for e in itertools.pairwise(each)] for each in edges))
+    def region(self, block_id: tuple[int, ...]) -> tuple[slice, ...]:
+        """The part of the new values that makes this block."""
+        region = []
+        axes = zip(block_id, self.start, self.array.chunks, self.array.shape, strict=True)
+        for i, first, chunk, size in axes:
+            edge = i * chunk - first % chunk
+            region.append(slice(max(edge, 0), min(edge + chunk, size - first)))
+        return tuple(region)
 
-    def write(self, region: tuple[slice, ...], block: np.ndarray) -> None:
-        self.files.put(*self._chunk(region, block))
+    def write(self, block_id: tuple[int, ...], data: np.ndarray) -> None:
+        self.files.put(*self._chunk(block_id, data[self.region(block_id)] if data.ndim else data))
 
-    def __setitem__(self, region: tuple[slice, ...], block: np.ndarray) -> None:
-        """`write` for a worker, whose task may outlive the commit that it belongs to."""
-        key, data = self._chunk(region, block)
+    def __call__(self, block: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
+        """Write a block on a worker, whose task may outlive the commit that it belongs to."""
+        key, data = self._chunk(block_id, block)
         if self.files.get(self.ticket) is None:
             raise unseen_by_workers(self.files)
         self.files.put(key, data)
-        if not any(part.start for part in region):
+        if not any(block_id):
             self.files.put(f"{self.ticket}-used")
+        return np.ones((1,) * len(block_id), int)
 
-    def _chunk(self, region: tuple[slice, ...], block: Any) -> tuple[str, bytes | memoryview]:
-        array = self.array
+    def __dask_tokenize__(self) -> tuple:
+        return self.ticket, self.array.path
+
+    def task(self, data: da.Array) -> da.Array:
+        """The number of blocks written. Dask orders a tree of sums so that little is held."""
+        blocks = recut(data, self.array.blocks(self.start))
+        meta = np.empty((0,) * data.ndim, int)
+        return da.map_blocks(self, blocks, chunks=(1,) * data.ndim, dtype=int, meta=meta).sum()
+
+    def _chunk(self, block_id: tuple[int, ...], block: Any) -> tuple[str, bytes | memoryview]:
+        array, region = self.array, self.region(block_id)
         block = values.encode(np.asarray(block), np.dtype(array.dtype), array.epoch)
         if block.shape != tuple(part.stop - part.start for part in region):
             raise StoreError(f"A Dask block of {array.path!r} is not of the shape it declares.")

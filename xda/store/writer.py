@@ -13,6 +13,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from xda.errors import InputError, StoreError
@@ -153,17 +154,16 @@ class Store:
         filled = [(Writer(files, w.array, w.start, ticket), w.data) for w in writes if w.data.size]
         lazy = [(writer, data) for writer, data in filled if isinstance(data, da.Array)]
         blocks = [
-            (writer, region, data[(*region, ...)])
+            (writer, block_id, data)
             for writer, data in filled
             if not isinstance(data, da.Array)
-            for region in writer.regions()
+            for block_id in np.ndindex(*map(len, writer.array.blocks(writer.start)))
         ]
         files.each(lambda block: Writer.write(*block), blocks)
         if not lazy:
             return
         files.put(ticket)
-        sources = [data.rechunk(writer.array.blocks(writer.start)) for writer, data in lazy]
-        da.store(sources, [writer for writer, _ in lazy], lock=False)
+        da.stack([writer.task(data) for writer, data in lazy]).sum().compute()
         # Workers that were sent a copy of an in-memory store find the ticket in their copy.
         if files.get(f"{ticket}-used") is None:
             raise unseen_by_workers(files)

@@ -1,6 +1,8 @@
 """The cells of a table: text, flags, and numbers as people write them."""
 
+import contextlib
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -35,16 +37,22 @@ def refuse(column: pd.Series, bad: Any, why: str) -> InputError:
 def trim(cell: Any) -> str:
     """One cell as text, without padding."""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
-    return (text if text.isascii() else text.translate(_INVISIBLE)).strip()
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return text.strip()
+
+
+def _factorize(column: pd.Series, *, use_na_sentinel: bool = True) -> tuple[np.ndarray, pd.Index]:
+    try:
+        return pd.factorize(column, use_na_sentinel=use_na_sentinel)
+    except TypeError as error:
+        raise InputError(f"The cells of column {column.name!r} must be single values.") from error
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """The column's different texts, blank ones as ``""``, and each row's index into them."""
-    try:
-        codes, cells = pd.factorize(column, use_na_sentinel=False)
-    except TypeError as error:
-        raise InputError(f"The cells of column {column.name!r} must be single values.") from error
-    texts = map(trim, cells.tolist())
+    codes, cells = _factorize(column, use_na_sentinel=False)
+    texts = (c.strip() if type(c) is str and c.isascii() else trim(c) for c in cells.tolist())
     return codes, ["" if text.lower() in _BLANK else text for text in texts]
 
 
@@ -55,8 +63,8 @@ def is_numeric(column: pd.Series) -> bool:
 
 def to_text(column: pd.Series) -> np.ndarray:
     """Trimmed text, and ``""`` for an empty cell. A name such as ``NA`` stays."""
-    codes, cells = pd.factorize(column.map(trim, na_action="ignore"))
-    return np.array([*cells, ""], object)[codes]
+    codes, cells = _factorize(column)
+    return np.array([*map(trim, cells), ""], object)[codes]
 
 
 def to_flags(column: pd.Series) -> np.ndarray:
@@ -79,13 +87,14 @@ def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
 
 def _proven(texts: list[str]) -> set[str]:
     marks = set()
-    has_comma = any("," in text for text in texts)
-    for text in texts:
+    joined = "".join(texts)
+    has_both = "," in joined and "." in joined
+    for text in (text for text in texts if "," in text or "." in text):
         text = text.translate(_SIGNS)
         fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
         if len(fits) == 1:
             marks.add(fits[0])
-            if not has_comma:
+            if not has_both:
                 break
     return marks
 
@@ -117,9 +126,8 @@ class Numbers:
             return column.array
         codes, texts = distinct(column)
         filled = [text.translate(_SIGNS) for text in texts if text]
-        if any(re.match(r"0\d|\d{16}|\d+e\d", text) for text in filled) or not all(
-            _NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text) for text in filled
-        ):
+        numeric = any(all(map(_NUMBER[mark].fullmatch, filled)) for mark in self._decimal or ".,")
+        if not numeric or any(re.match(r"0\d|\d{16}|\d+e\d", text) for text in filled):
             return column.map(
                 lambda cell: (trim(cell) or None) if type(cell) is str else cell
             ).array
@@ -129,6 +137,9 @@ class Numbers:
 
     def _parse(self, column: pd.Series, codes: np.ndarray, texts: list[str]) -> np.ndarray:
         mark = self._decimal or self._mark(column, codes, texts)
+        if not re.search(rf"[^0-9eE+\-{mark}]", "".join(texts)):
+            with contextlib.suppress(ValueError):  # the loop below finds the cell
+                return np.array([float(text.replace(",", ".") or "nan") for text in texts])
         fits = _NUMBER[mark].fullmatch
         plain = str.maketrans({**dict.fromkeys(".,' "), mark: "."})
         numbers = np.full(len(texts), np.nan)

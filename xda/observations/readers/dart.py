@@ -17,9 +17,12 @@ from xda.observations.table import renamed
 
 _MISSING = -888888.0
 _FIRST_RECORD = struct.pack("<i", 12) + b"obs_sequence"
+# Cut inside its last number, a file would still parse, with a wrong variance. Fortran ends a
+# number with padding or a three-digit exponent.
+_WHOLE_ENDING = re.compile(r"\nkind\s*\n.*\n(?:.*\n)*? *\d+ +\d+ *\n *\S+(?:\s+|E[+-]\d{3})\Z")
 _VERTICAL_COLUMNS = {
-    "pressure (Pa)": "pressure",
-    "height (m)": "height",
+    "pressure (Pa)": "pressure (Pa)",
+    "height (m)": "height (m)",
     "model level": "model_level",
     "surface (m)": "surface_elevation",
     "scale height": "scale_height",
@@ -65,7 +68,9 @@ def _load(path: Path) -> Any:
         stated = _check_binary(data)
         sequence = _parse(module, path)
     else:
-        text = re.sub(r"\n\s*\n", "\n", decode(data, None).replace("\r", "\n")).lstrip()
+        text = re.sub(
+            r"\n\s*\n", "\n", decode(data, None).replace("\r", "\n").expandtabs()
+        ).lstrip()
         stated = _check_text(text)
         with tempfile.TemporaryDirectory() as folder:
             clean = Path(folder, "obs_seq")
@@ -107,17 +112,12 @@ def _check_text(text: str) -> int:
         raise InputError("The DART file is truncated or damaged: its header has no num_obs.")
     stated = _check_stated(int(header[1]))
     _check_count(len(re.findall(r"(?m)^[ \t]*OBS\s+\d", text)), stated)
-    # Cut inside its last line, the file would still parse, with a wrong variance.
-    if not re.search(r"\nkind\s*\n.*\n(?:.*\n)*?\s*\d+\s+\d+\s*\n\s*\S+[ \t]*\n\s*\Z", _last(text)):
+    if not _WHOLE_ENDING.search(text, text.rfind("OBS")):
         raise InputError(
             "The DART file is truncated: it must end with the last observation's time, "
             "its error variance and a line break."
         )
     return stated
-
-
-def _last(text: str) -> str:
-    return text[text.rfind("OBS") :]
 
 
 def _check_binary(data: bytes) -> int:

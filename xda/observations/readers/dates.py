@@ -1,5 +1,6 @@
 """Times as people write them, to numbers, ``datetime64[ns]`` in UTC, or cftime dates."""
 
+import contextlib
 import datetime
 import re
 from dataclasses import dataclass
@@ -40,6 +41,7 @@ _PACKED = re.compile(r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d(?:[
 _NUMBER = re.compile(
     r"[+\-\u2212]?(?=[.,]?\d)(?:\d+|\d{1,3}([ ,.']\d{3})+)?[.,]?\d*([eE][+-]?\d+)?"
 )
+_PLAIN_ISO = re.compile(r"(?:1[7-9]|2[01])\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?")
 _DURATION = re.compile(r"-?\d+ days?(?: \+?\d\d:\d\d:\d\d(?:\.\d+)?)?")
 _FORMAT_HINT = 'Give its form, such as date_format="%d/%m/%y %H:%M".'
 
@@ -127,6 +129,9 @@ class Dates:
         return reader._from_texts(column, codes, [*texts, ""])[codes]
 
     def _from_texts(self, column: pd.Series, codes: np.ndarray, texts: list[str]) -> np.ndarray:
+        if self == Dates() and all(map(_PLAIN_ISO.fullmatch, filter(None, texts))):
+            with contextlib.suppress(ValueError):  # the loop below finds the cell
+                return np.array(texts, "M8[ns]")
         stamps: dict[int, _Stamp] = {}
         index = 0
         try:

@@ -23,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200
 _BATCH = 50_000
@@ -64,10 +65,8 @@ def decode(data: bytes, encoding: str | None) -> str:
             raise InputError(
                 f"The file is not valid {stated} text: it is truncated, or needs another encoding=."
             ) from error
-        try:
-            text = data.decode("cp1252")
-        except UnicodeError:
-            text = data.decode("latin-1")
+        # Byte by byte, because files joined from two sources mix the two encodings.
+        text = data.decode(errors="surrogateescape").translate(_WESTERN)
     if "\0" in text:
         raise InputError("The file is damaged, or is not CSV, NetCDF or DART obs_seq.")
     return text.lstrip("\ufeff").removesuffix("\x1a")

@@ -1,0 +1,153 @@
+"""Vectors and records as the labelled Datasets that a result, and its store, are made of."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import dask.array
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.drivers.job import Job
+from xda.ensemble.matrix import Matrix
+from xda.observations import Located
+
+_GATHERED_BYTES = 2**25  # a smaller ensemble comes to the client, and so outlives the cluster
+_HISTORY = {
+    "cost": "the cost J",
+    "observation_cost": "the observations' term of J",
+    "rho": "actual over predicted reduction of the cost",
+    "radius": "the trust region's radius",
+    "accepted": "whether the step was taken",
+    "model_runs": "model runs so far, in whole windows",
+    "failed_runs": "model runs that have failed so far",
+    "inflation": "the factor on the prior anomalies",
+}
+
+
+class Labeller:
+    def __init__(self, job: Job, located: Located) -> None:
+        self.job, self.located, self.layout = job, located, job.layout
+
+    def named(self, data: xr.Dataset) -> xr.Dataset:
+        """With the caller's names for the member and the time, where they are free."""
+        present = {*data.variables, *data.dims}
+        names = {role: name for role, name in self.job.names.items() if role in present}
+        return data.rename({role: name for role, name in names.items() if name not in present})
+
+    def states(self, vectors: Any, **leading: Any) -> xr.Dataset:
+        """``leading`` gives each leading dimension's coordinate, in order."""
+        data = self.layout.unflatten(vectors, tuple(leading))
+        for dim, values in leading.items():
+            attrs = self.job.data[dim].attrs if dim in self.job.data.coords else {}
+            data.coords[dim] = (dim, values, attrs)
+        return self.named(data)
+
+    def runs(self, arrays: Mapping[str, Any], *leading: str) -> xr.Dataset:
+        """Arrays ``(*leading, *field.dims)`` as the caller's runs, in their order of dimensions."""
+        given, count = self.job.data, len(leading)
+        native = {
+            name: arrays[name].transpose(
+                *range(count), *(count + field.dims.index(dim) for dim in field.native_dims)
+            )
+            for name, field in self.layout.fields.items()
+        }
+        data = self.layout.dataset(native, leading)
+        for name in self.layout.fields:
+            own = [dim for dim in given[name].dims if dim in data[name].dims]
+            if "time" in leading and "time" not in own:
+                data[name] = data[name].isel(time=0)
+            data[name] = data[name].transpose(..., *own)
+        along = {
+            name: each.variable
+            for name, each in given.coords.items()
+            if name not in data.coords and set(each.dims) <= set(data.dims)
+        }
+        return self.named(data.assign_coords(along))
+
+    def ensemble(self, ensembles: Sequence[Matrix], times: np.ndarray) -> xr.Dataset:
+        job = self.job
+        small = 8 * len(times) * job.members * self.layout.size < _GATHERED_BYTES
+        if not ensembles[0].partition.engine.remote or (small and job.store is None):
+            vectors = np.stack([each.gather() for each in ensembles], axis=1)
+            vectors = dask.array.from_array(vectors, ("auto", "auto", -1), name=False)
+        else:
+            vectors = dask.array.stack([each.lazy_rows() for each in ensembles], axis=1)
+        if job.bounds.limits:
+            vectors = vectors.map_blocks(job.bounds.clip, meta=vectors._meta)
+        labels = job.data["member"].values if "member" in job.data.dims else np.arange(job.members)
+        return self.states(vectors, member=labels, time=times)
+
+    def history(self, records: Mapping[str, Any], **coords: np.ndarray) -> xr.Dataset:
+        dims = tuple(coords)
+        variables = {
+            name: (dims[: np.ndim(values)], values, {"long_name": _HISTORY[name]})
+            for name, values in records.items()
+        }
+        return xr.Dataset(variables, coords)
+
+    def observations(self) -> xr.Dataset:
+        """What is known of the usable observations before any run."""
+        located = self.located
+        columns: dict[str, Any] = {
+            "row": located.row,
+            "time": located.time,
+            "variable": located.variable,
+            "value": located.value,
+            "std": located.std,
+        }
+        vertical = {field.level_dim for field in self.layout.fields.values()}
+        for name, position in located.position.items():
+            axis = self.layout.axes.get(name)
+            if name in ("lat", "lon"):
+                columns[name] = position
+            elif axis is not None and axis.values.dtype.kind in "fiu" and name not in columns:
+                values = np.interp(position, np.arange(len(axis.values)), axis.values)
+                values[np.isnan(position)] = np.nan
+                name = "level" if name in vertical else name
+                columns[name] = np.where(np.isnan(values), columns.get(name, np.nan), values)
+        data = xr.Dataset({name: ("observation", each) for name, each in columns.items()})
+        data["variable"].attrs["names"] = list(located.names)
+        return data
+
+    def fit(
+        self, background: Any, analysis: Any, prior: np.ndarray, weight: np.ndarray
+    ) -> xr.Dataset:
+        columns = {
+            "background": background,
+            "analysis": analysis,
+            **dict(zip(("prior_mean", "prior_spread", "rank"), prior, strict=True)),
+            "used": weight > 0,
+        }
+        return xr.Dataset({name: ("observation", each) for name, each in columns.items()})
+
+    def unused(self, reasons: Mapping[str, np.ndarray]) -> xr.Dataset:
+        """The rows of the caller's table that were not used, each with its reason."""
+        rows = np.concatenate([np.zeros(0, int), *reasons.values()])
+        order = np.argsort(rows)
+        labels = np.repeat(np.array(list(reasons), object), list(map(len, reasons.values())))
+        columns = {"row": rows[order], "reason": labels[order]}
+        if len(rows):
+            table = self._table.iloc[rows[order]]
+            columns = {str(name): _column(table[name]) for name in table} | columns
+        return xr.Dataset({name: ("observation", each) for name, each in columns.items()})
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return self.job.observations.to_dataframe()
+
+
+def with_checked(unused: Mapping[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
+    """``unused`` and the ``rows`` that failed the background check."""
+    return {**unused, "rejected by the background check": rows}
+
+
+def _column(column: pd.Series) -> np.ndarray:
+    values = column.to_numpy()
+    gaps = values.dtype == object and pd.isna(values).any()
+    return (
+        np.array(["" if pd.isna(each) else str(each) for each in values], object)
+        if gaps
+        else values
+    )

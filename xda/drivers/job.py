@@ -1,0 +1,249 @@
+"""The arguments of ``ds.da.assimilate``, checked and put in standard form."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda import covariance as covariances
+from xda.errors import InputError
+from xda.grid.bounds import Bounds, Limits
+from xda.grid.coordinates import Roles, role_of_name
+from xda.grid.layout import Layout, state_variables
+from xda.grid.times import as_times, check_increasing
+from xda.methods import EnKF4D, Method, TR4DEnKF
+from xda.methods.base import check_members, check_positive
+from xda.observations import Located, Observations
+
+DEFAULT_MEMBERS = 20
+_RESERVED = ("iteration", "cycle", "member", "time")
+
+
+@dataclass(frozen=True)
+class Job:
+    data: xr.Dataset  # its member and time are called `member` and `time`
+    names: dict[str, str]  # from those to the caller's
+    layout: Layout
+    observations: Observations
+    model: Callable[..., xr.Dataset] | None
+    covariance: covariances.Covariance | None
+    method: Method
+    members: int
+    store: Any
+    seed: int
+    bounds: Bounds
+    frozen: tuple[str, ...]
+    background_check: float | None
+    progress: bool
+
+    @property
+    def times(self) -> np.ndarray | None:
+        return as_times(self.data["time"].values) if "time" in self.data.coords else None
+
+    def locate(self, background: np.ndarray) -> Located:
+        reference = None if self.times is None else self.times[:1]
+        located = self.observations.locate(
+            self.layout, reference_time=reference, background=background
+        )
+        if not len(located):
+            counts = ", ".join(f"{len(rows)} {reason}" for reason, rows in located.unused.items())
+            raise InputError(f"There are no observations that can be used: {counts}.")
+        return located
+
+    def free(self) -> np.ndarray | None:
+        if not self.frozen:
+            return None
+        free = np.ones(self.layout.size, bool)
+        for name in self.frozen:
+            free[self.layout.fields[name].slice] = False
+        return free
+
+    def settings(self, **more: Any) -> dict[str, Any]:
+        """What a store records of the call, as JSON."""
+        method = _plain(self.method) | {"members": self.members}
+        limits = {name: [str(each) for each in pair] for name, pair in self.bounds.limits.items()}
+        return {
+            "method": type(self.method).__name__,
+            **method,
+            "model": None if self.model is None else _identity(self.model),
+            "seed": self.seed,
+            "bounds": dict(sorted(limits.items())),
+            "frozen": sorted(self.frozen),
+            "background_check": _plain(self.background_check),
+            **more,
+        }
+
+    def problem(self, data: str, settings: Mapping[str, Any]) -> dict[str, str]:
+        """What makes a store this job's own. ``data`` is a digest of the state's values."""
+        grid = {name: field.native_dims for name, field in self.layout.fields.items()}
+        times = None if self.times is None else list(map(str, self.times))
+        return {
+            "state": data,
+            "grid": covariances.digest([grid, self.layout.extras, times]),
+            "observations": self.observations.fingerprint(),
+            "covariance": ""
+            if self.covariance is None
+            else covariances.fingerprint(self.covariance),
+            **{name: repr(value) for name, value in settings.items()},
+        }
+
+
+def job_of(
+    data: xr.Dataset,
+    observations: Observations,
+    *,
+    model: Callable[..., xr.Dataset] | None,
+    covariance: covariances.Covariance | None,
+    method: Method | None,
+    store: Any,
+    seed: int,
+    bounds: Limits | None,
+    frozen: Collection[str] | None,
+    background_check: float | None,
+    coords: Mapping[str, str] | None,
+    progress: bool,
+) -> Job:
+    if not isinstance(observations, Observations):
+        raise InputError(
+            f"observations must be xda.Observations, not {type(observations).__name__}. Make them "
+            "with Observations.from_grid, Observations.from_table or read_observations."
+        )
+    if not isinstance(method, Method | None):
+        raise InputError(f"method must be like xda.TR4DEnKF(), with brackets, not {method!r}.")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    if background_check is not None:
+        check_positive("background_check", background_check)
+    roles = Roles.of(data, coords)
+    data, names = _standard(data, roles, has_model=model is not None)
+    _check_kind(data, model, covariance)
+    method = method or (EnKF4D() if model is None else TR4DEnKF())
+    members = _members(data, covariance, method, roles)
+    sample = data.isel({dim: 0 for dim in ("member", "time") if dim in data.dims})
+    along = [n for n, each in data.coords.items() if {"member", "time"} & {n, *each.dims}]
+    spatial = {role: name for role, name in roles.named.items() if role not in ("member", "time")}
+    layout = Layout(sample.drop_vars(along).compute(), Roles(spatial))
+    frozen = (frozen,) if isinstance(frozen, str) else tuple(frozen or ())
+    if unknown := sorted(set(frozen) - set(layout.fields)):
+        raise InputError(f"frozen= names {unknown}, but the state has {list(layout.fields)}.")
+    if set(frozen) == set(layout.fields):
+        raise InputError("Every variable is frozen. Leave at least one to analyse.")
+    return Job(
+        data=data,
+        names=names,
+        layout=layout,
+        observations=observations,
+        model=model,
+        covariance=covariance,
+        method=method,
+        members=members,
+        store=store,
+        seed=int(seed),
+        bounds=Bounds(bounds, layout),
+        frozen=frozen,
+        background_check=background_check,
+        progress=progress,
+    )
+
+
+def _standard(
+    data: xr.Dataset, roles: Roles, *, has_model: bool
+) -> tuple[xr.Dataset, dict[str, str]]:
+    found = {role: roles.find(data, role) for role in ("member", "time")}
+    names = {role: name for role, name in found.items() if name is not None}
+    if "member" in names and names["member"] not in data.dims:
+        del names["member"]
+    if (time := names.get("time")) is not None:
+        if time not in data.variables:
+            raise InputError(f"The dimension {time!r} has no coordinate. Give it the times.")
+        if data[time].ndim > 1:
+            raise InputError(f"The time {time!r} has the dimensions {data[time].dims}. Select one.")
+        data = data.set_coords(time)
+        if data[time].ndim and time not in data.dims:
+            data = data.swap_dims({data[time].dims[0]: time})
+        check_increasing(as_times(data[time].values), "the state")
+        if data.sizes.get(time) == 1 and has_model:
+            data = data.squeeze(time)
+    stale: list[Hashable] = [
+        name
+        for name, each in data.coords.items()
+        if each.ndim == 0
+        and name not in names.values()
+        and role_of_name(name) in ("member", "time")
+    ]
+    data = data.drop_vars(stale)
+    if taken := sorted(
+        {*_RESERVED} & {*map(str, data.variables), *map(str, data.dims)} - {*names.values()}
+    ):
+        raise InputError(f"The result needs the names {taken}. Rename them in the state.")
+    data = data.rename({name: role for role, name in names.items() if name != role})
+    if not has_model and "time" in data.coords and "time" not in data.dims:
+        data = data.expand_dims("time")
+    return data, names
+
+
+def _check_kind(data: xr.Dataset, model: Any, covariance: Any) -> None:
+    is_ensemble, has_run = "member" in data.dims, "time" in data.dims
+    if model is not None and (not callable(model) or isinstance(model, type)):
+        raise InputError(f"model must be a function model(state, times), not {model!r}.")
+    if model is None and not (is_ensemble and has_run):
+        raise InputError(
+            "model= is needed, unless the data holds runs already made, with a member and a time. "
+            f"Its dimensions are {list(data.dims)}; coords= names them outright."
+        )
+    if has_run and not is_ensemble:
+        raise InputError(
+            f"The background has {data.sizes['time']} times. Select the window's start, as in "
+            "ds.isel(time=0)."
+        )
+    if has_run and (model is not None or covariance is not None):
+        raise InputError(
+            "The data has a member and a time dimension, so it is runs already made, and takes no "
+            "model= or covariance=. To run the model from it, select one time."
+        )
+    if not is_ensemble and covariance is None:
+        raise InputError(
+            "covariance= is needed with a single state, such as xda.DiagonalCovariance(std). "
+            "An ensemble needs a dimension named member, or coords={'member': ...}."
+        )
+    if is_ensemble and not any("member" in data[name].dims for name in state_variables(data)):
+        raise InputError("No numeric variable has the member dimension.")
+
+
+def _members(data: xr.Dataset, covariance: Any, method: Method, roles: Roles) -> int:
+    if "member" in data.dims:
+        size = data.sizes["member"]
+        check_members(size)
+        if method.members not in (None, size):
+            raise InputError(
+                f"The method has members={method.members}, but the ensemble has {size}. Leave "
+                "members= out."
+            )
+        return size
+    if method.members is None and isinstance(covariance, covariances.EnsembleCovariance):
+        member = roles.find(covariance.ensemble, "member")
+        return max(2, covariance.ensemble.sizes.get(member, DEFAULT_MEMBERS))
+    return int(method.members or DEFAULT_MEMBERS)
+
+
+def _identity(model: Any) -> str:
+    if (identity := getattr(model, "identity", None)) is not None:
+        return str(identity)
+    if isinstance(model, functools.partial):
+        return f"{_identity(model.func)} {covariances.digest([model.args, model.keywords])}"
+    return getattr(model, "__qualname__", type(model).__qualname__)
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return {each.name: _plain(getattr(value, each.name)) for each in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return {name: _plain(value[name]) for name in sorted(value)}
+    if isinstance(value, np.generic):
+        value = value.item()
+    return int(value) if isinstance(value, float) and value.is_integer() else value

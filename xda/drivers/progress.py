@@ -1,0 +1,52 @@
+"""What a job shows while it works."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from tqdm import tqdm
+
+
+class Progress:
+    """A line for each iteration, and on a terminal a count of long work as it goes."""
+
+    def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
+        self.bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def count(self, unit: str, total: int | None = None, done: int = 0) -> None:
+        """Start counting. Work of a known length is shown in logs too, but seldom."""
+        terminal = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
+        if self.enabled and (terminal or total):
+            pause = 0.2 if terminal else 30
+            self.bar = tqdm(
+                total=total, initial=done, unit=f" {unit}", delay=1, mininterval=pause, leave=False
+            )
+
+    def advance(self, count: int) -> None:
+        if self.bar is not None:
+            self.bar.update(count)
+
+    def say(self, line: str) -> None:
+        if self.enabled:
+            tqdm.write(line, file=sys.stderr)
+
+    def iteration(self, number: int, record: Mapping[str, Any]) -> None:
+        rho, radius = (
+            "-" if np.isnan(record[name]) else f"{record[name]:.3g}" for name in ("rho", "radius")
+        )
+        outcome = (
+            "background" if not number else "accepted" if record["accepted"] else "not accepted"
+        )
+        self.say(
+            f"iteration {number}  cost {record['cost']:<11.6g}  ratio {rho:<6}  radius {radius:<8}  "
+            f"model runs {record['model_runs']:<6.1f}  {outcome}"
+        )

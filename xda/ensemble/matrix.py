@@ -1,0 +1,219 @@
+"""A few long rows, such as an ensemble, held by the workers in blocks of columns.
+
+The blocks depend on the problem alone and are summed in order, so results do not depend on the
+scheduler or on the number of workers.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+
+from xda.ensemble.engine import Engine, Handle
+
+Index = slice | np.ndarray
+_SMALL = 2**23  # values that a task may pull in whole, to use a part
+
+
+def block_length(size: int, rows: int) -> int:
+    """Columns in a block: 8 MB of values, and up to 64 MB in a very large matrix."""
+    return max(1, min(max(size * rows // 64, 2**20), 2**23) // rows)
+
+
+class Partition:
+    """The columns in each block."""
+
+    role = "observations"  # or "state": how a store says which one a matrix had
+
+    def __init__(self, engine: Engine, indices: Sequence[Index], size: int) -> None:
+        self.engine, self.indices, self.size = engine, list(indices), size
+        self.handles = engine.put(self.indices)
+        self.whole = len(indices) == 1 and isinstance(indices[0], slice)
+
+    @classmethod
+    def even(cls, engine: Engine, size: int, length: int) -> "Partition":
+        count = max(1, math.ceil(size / length))
+        edges = [size * block // count for block in range(count + 1)]
+        return cls(engine, list(map(slice, edges, edges[1:])), size)
+
+    def lengths(self) -> list[int]:
+        return [i.stop - i.start if isinstance(i, slice) else len(i) for i in self.indices]
+
+    def split(self, values: np.ndarray) -> list[Handle]:
+        """The blocks of a vector, or of a few, from the client."""
+        return self.engine.put([values[..., index] for index in self.indices])
+
+    def join(self, blocks: Sequence[Handle]) -> np.ndarray:
+        """The inverse of `split`."""
+        values = self.engine.get(blocks)
+        return values[0] if self.whole else _join(self.size, self.indices, values)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """``count`` rows. Each block is ``(count, columns)``, or ``(count, time, columns)``."""
+
+    partition: Partition
+    blocks: list[Handle]
+    count: int
+
+    @classmethod
+    def from_rows(cls, partition: Partition, batches: Sequence[Handle], count: int) -> "Matrix":
+        """From batches of whole rows. Columns beyond the partition's are left out."""
+        engine, indices = partition.engine, partition.handles
+        if not engine.remote or len(indices) == 1 or count * partition.size <= _SMALL:
+            blocks = engine.map(_columns_of_all, [list(batches)] * len(indices), indices)
+        else:
+            pairs = [(batch, index) for index in indices for batch in batches]
+            pieces = engine.map(_columns, *zip(*pairs, strict=True))
+            blocks = engine.map(np.concatenate, _groups(pieces, len(batches)))
+        return cls(partition, blocks, count)
+
+    @classmethod
+    def of(cls, partition: Partition, rows: np.ndarray) -> "Matrix":
+        return cls(partition, partition.split(rows), len(rows))
+
+    def rows(self, batches: Sequence[slice]) -> list[Handle]:
+        """Batches of whole rows."""
+        partition, engine, many = self.partition, self.partition.engine, len(batches)
+        if partition.whole:
+            return engine.map(_rows, self.blocks * many, batches)
+        if not engine.remote or self.count * partition.size <= _SMALL:
+            join = partial(_join_rows, partition.size)
+            return engine.map(join, [partition.handles] * many, [self.blocks] * many, batches)
+        pairs = [(block, batch) for batch in batches for block in self.blocks]
+        pieces = _groups(engine.map(_rows, *zip(*pairs, strict=True)), len(self.blocks))
+        return engine.map(partial(_join, partition.size), [partition.handles] * many, pieces)
+
+    def apply(self, function: Callable[..., Any], *others: "Matrix | np.ndarray") -> list[Handle]:
+        """``function`` of each block, and of the same columns of other matrices or vectors."""
+        blocks = [o.blocks if isinstance(o, Matrix) else self.partition.split(o) for o in others]
+        return self.partition.engine.map(function, self.blocks, *blocks)
+
+    def map(
+        self, function: Callable[..., Any], *others: "Matrix | np.ndarray", count: int = 0
+    ) -> "Matrix":
+        return Matrix(self.partition, self.apply(function, *others), count or self.count)
+
+    def sum(self, function: Callable[..., Any], *others: "Matrix | np.ndarray") -> Any:
+        """The sum over the blocks of something small."""
+        first, *rest = self.partition.engine.get(self.apply(function, *others))
+        return sum(rest, first)
+
+    def reduce(self, function: Callable[..., Any], *others: "Matrix | np.ndarray") -> np.ndarray:
+        """A vector, or a few, on the client."""
+        return self.partition.join(self.apply(function, *others))
+
+    def combine(self, weights: np.ndarray) -> "Matrix":
+        """``weights @ self``."""
+        return self.map(partial(combined, weights), count=len(weights))
+
+    def vector(self, weights: np.ndarray) -> np.ndarray:
+        """One weighted sum of the rows, on the client."""
+        return self.reduce(partial(combined, weights[None]))[0]
+
+    def mean(self) -> np.ndarray:
+        return self.reduce(_mean)
+
+    def centred(self) -> "Matrix":
+        return self.map(_centred)
+
+    def shifted(self, vector: np.ndarray) -> "Matrix":
+        return self.map(np.add, vector)
+
+    def take(self, rows: Index) -> "Matrix":
+        count = len(np.arange(self.count)[rows])
+        return self.map(partial(_rows, rows=rows), count=count)
+
+    def at(self, time: int | list[int]) -> "Matrix":
+        """Some times of a matrix that has them."""
+        return self.map(partial(_rows, rows=(slice(None), time)))
+
+    def stack(self, *others: "Matrix", axis: int = 0) -> "Matrix":
+        """More rows or, with ``axis=1``, more times."""
+        if not others:
+            return self
+        count = self.count + (0 if axis else sum(other.count for other in others))
+        return self.map(partial(_stack, axis), *others, count=count)
+
+    def gather(self) -> np.ndarray:
+        """All the rows on the client: for small matrices, or where there is no cluster."""
+        return self.partition.join(self.blocks)
+
+    def lazy_rows(self) -> Any:
+        """A Dask array with one row in each chunk, from a cluster."""
+        rows = self.rows([slice(row, row + 1) for row in range(self.count)])
+        return dask.array.concatenate([_lazy(row, (1, self.partition.size)) for row in rows])
+
+    def packed(self) -> Any:
+        """The blocks side by side, for a store. `unpack` undoes it."""
+        if not self.partition.engine.remote:
+            return np.concatenate(self.blocks, axis=1)
+        shapes = [(self.count, length) for length in self.partition.lengths()]
+        return dask.array.concatenate(list(map(_lazy, self.blocks, shapes)), axis=1)
+
+    @classmethod
+    def unpack(cls, partition: Partition, packed: Any) -> "Matrix":
+        edges = np.cumsum([0, *partition.lengths()])
+        blocks = [packed[:, start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
+        lazy = [dask.delayed(np.ascontiguousarray)(block) for block in blocks]
+        handles = partition.engine.compute(lazy)
+        partition.engine.killed(handles)  # read now: the store's next commit replaces them
+        return cls(partition, handles, packed.shape[0])
+
+
+def combined(weights: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return (weights @ block.reshape(len(block), -1)).reshape(len(weights), *block.shape[1:])
+
+
+def _lazy(handle: Handle, shape: tuple[int, int]) -> Any:
+    return dask.array.from_delayed(dask.delayed(np.asarray)(handle), shape, float)
+
+
+def _groups(items: list[Handle], length: int) -> list[list[Handle]]:
+    return [items[start : start + length] for start in range(0, len(items), length)]
+
+
+def _columns(batch: np.ndarray, index: Index) -> np.ndarray:
+    return batch[..., index].copy() if isinstance(index, slice) else batch.take(index, axis=-1)
+
+
+def _columns_of_all(batches: list[np.ndarray], index: Index) -> np.ndarray:
+    if isinstance(index, slice):
+        return np.concatenate([batch[..., index] for batch in batches])
+    return np.concatenate([batch.take(index, axis=-1) for batch in batches])
+
+
+def _rows(block: np.ndarray, rows: Any) -> np.ndarray:
+    return block[rows].copy()
+
+
+def _join(size: int, indices: Sequence[Index], blocks: Sequence[np.ndarray]) -> np.ndarray:
+    whole = np.empty((*blocks[0].shape[:-1], size))
+    for index, block in zip(indices, blocks, strict=True):
+        whole[..., index] = block
+    return whole
+
+
+def _join_rows(
+    size: int, indices: Sequence[Index], blocks: Sequence[np.ndarray], rows: slice
+) -> np.ndarray:
+    return _join(size, indices, [block[rows] for block in blocks])
+
+
+def _mean(block: np.ndarray) -> np.ndarray:
+    # About the first row, so that a value all members share comes back exactly.
+    return block[0] + (block - block[0]).sum(axis=0) / len(block)
+
+
+def _centred(block: np.ndarray) -> np.ndarray:
+    return block - _mean(block)
+
+
+def _stack(axis: int, *blocks: np.ndarray) -> np.ndarray:
+    return np.concatenate(blocks, axis=axis)

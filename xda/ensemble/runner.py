@@ -1,0 +1,182 @@
+"""Calls the user's model on flat vectors, on a worker, and checks what comes back."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.ensemble.timeline import Window
+from xda.errors import InputError, ModelError
+from xda.grid.bounds import Bounds
+from xda.grid.layout import Layout
+from xda.grid.times import as_times, elapsed, like
+from xda.models import External
+
+
+class Batch(NamedTuple):
+    """Some runs. Those that failed have an error, and no row."""
+
+    errors: list[Exception | None]
+    observed: np.ndarray  # (run, observation)
+    states: np.ndarray  # (run, kept time, state)
+
+
+class Runner:
+    def __init__(self, model: Callable[..., xr.Dataset], layout: Layout, bounds: Bounds) -> None:
+        self.model, self.layout, self.bounds = model, layout, bounds
+        self.vectorized = bool(getattr(model, "vectorized", False))
+        self.timeout = None if isinstance(model, External) else getattr(model, "timeout", None)
+        jax = sys.modules.get("jax")
+        self.jax_x64 = None if jax is None else bool(jax.config.jax_enable_x64)
+        self.direct = False  # whether the model has shown that it takes our vectors as they are
+
+    def run(self, window: Window, states: np.ndarray, keep: Any) -> Batch:
+        """Run ``states`` through the window, and keep the times ``keep`` of each."""
+        states = self.bounds.clip(states)
+        if len(states) > 1 and not self.vectorized:
+            return self._each(window, states, keep)
+        try:
+            runs = self.bounds.clip(self._advance(window, states))
+        except _Mismatch as error:
+            raise InputError(*error.args) from None
+        except Exception as error:
+            if len(states) > 1:
+                return self._each(window, states, keep)
+            kept = np.empty((0, len(window.times), self.layout.size))[:, keep]
+            return Batch([error], np.empty((0, window.size)), kept)
+        errors: list[Exception | None] = [None] * len(states)
+        if not np.isfinite(runs).all():
+            finite = np.isfinite(runs).all(axis=(1, 2))
+            for index in np.flatnonzero(~finite):
+                errors[index] = self._not_finite(runs[index], window)
+            runs = runs[finite]
+        observed = window.observe(runs) if len(runs) else np.empty((0, window.size))
+        if not np.isfinite(observed).all():
+            finite = np.isfinite(observed).all(axis=1)
+            for index in np.flatnonzero([error is None for error in errors])[~finite]:
+                errors[index] = ModelError("An observation operator returned NaN or infinity.")
+            runs, observed = runs[finite], observed[finite]
+        return Batch(errors, observed, runs[:, keep])
+
+    def _each(self, window: Window, states: np.ndarray, keep: Any) -> Batch:
+        batches = [self.run(window, state[None], keep) for state in states]
+        errors, observed, kept = zip(*batches, strict=True)
+        return Batch([error for (error,) in errors], np.concatenate(observed), np.concatenate(kept))
+
+    def _advance(self, window: Window, states: np.ndarray) -> np.ndarray:
+        if self.direct:
+            return self.model._advance(states, window.offsets)  # type: ignore[attr-defined]
+        leading = ("member",) if self.vectorized and len(states) > 1 else ()
+        state = self.layout.unflatten(np.array(states if leading else states[0]), leading)
+        state = state.assign_coords(time=window.times[0])
+        output = self._checked(self._call(state, window.times.copy()), state, window.times)
+        runs = self.layout.flatten(output, (*leading, "time"))
+        self.direct = self._takes_vectors()
+        return runs if leading else runs[None]
+
+    def _takes_vectors(self) -> bool:
+        own = vars(type(self.model))  # a subclass may have changed what the model does
+        ordered = all(axis.order is None for axis in self.layout.axes.values())
+        one = len(self.layout.fields) == 1
+        built_in = type(self.model).__module__.startswith("xda.models")
+        return built_in and "_advance" in own and ordered and one and self.timeout is None
+
+    def _call(self, state: xr.Dataset, times: np.ndarray) -> Any:
+        def call() -> Any:
+            precision: Any = contextlib.nullcontext()
+            if self.jax_x64:
+                import jax
+
+                precision = jax.enable_x64(True)
+            with precision:
+                output = self.model(state, times)
+                lazy = isinstance(output, xr.Dataset) and output.chunks
+                return output.compute(scheduler="synchronous") if lazy else output
+
+        return call() if self.timeout is None else _within(float(self.timeout), call)
+
+    def _checked(self, output: Any, state: xr.Dataset, times: np.ndarray) -> xr.Dataset:
+        if not isinstance(output, xr.Dataset):
+            raise _Mismatch(f"The model returned a {type(output).__name__}, not a Dataset.")
+        if output.sizes.get("time") != len(times):
+            raise _Mismatch(
+                f"The model was asked for {len(times)} times and returned "
+                f"{output.sizes.get('time', 'no dimension named time')}. It must return each of "
+                "`times`, the first too."
+            )
+        if "time" in output.coords and not _same_times(output["time"].values, times):
+            raise _Mismatch(
+                f"The model returned other times than it was asked for: {output['time'].values} "
+                f"for {times}."
+            )
+        for name in self.layout.fields:
+            if name not in output:
+                raise _Mismatch(f"The model did not return the variable {name!r}.")
+            given, returned = dict(state.variables[name].sizes), output.variables[name]
+            if dict(returned.sizes) == given and returned.equals(state.variables[name]):
+                output = output.assign({name: returned.set_dims({"time": len(times), **given})})
+            elif dict(returned.sizes) != (expected := {"time": len(times), **given}):
+                raise _Mismatch(
+                    f"The model returned {name!r} with the shape {dict(returned.sizes)}, not "
+                    f"{expected}."
+                )
+        for dim in self.layout.axes:
+            if dim in state.coords and dim in output.coords:
+                output = _aligned(output, dim, state.variables[dim].values)
+        return output
+
+    def _not_finite(self, run: np.ndarray, window: Window) -> ModelError:
+        time, index = np.argwhere(~np.isfinite(run))[0]
+        name = next(n for n, field in self.layout.fields.items() if index < field.slice.stop)
+        return ModelError(
+            f"The model returned NaN or infinity in {name!r} at {window.times[time]}."
+        )
+
+
+class _Mismatch(Exception):
+    """The model breaks its contract, which dropping a member would not mend."""
+
+
+def _same_times(returned: np.ndarray, asked: np.ndarray) -> bool:
+    try:
+        offsets = elapsed(like(as_times(returned), asked), asked[0])
+    except InputError:
+        return False
+    wanted = elapsed(asked, asked[0])
+    return bool(np.allclose(offsets, wanted, rtol=0, atol=1e-3 * np.diff(wanted).min(initial=1)))
+
+
+def _aligned(output: xr.Dataset, dim: str, given: np.ndarray) -> xr.Dataset:
+    """``output`` in the order of the coordinate that the model was given."""
+    returned = output.variables[dim].values
+    if np.array_equal(returned, given):
+        return output
+    order = np.argsort(returned, kind="stable")[np.argsort(np.argsort(given, kind="stable"))]
+    numeric = given.dtype.kind in "fiu" and returned.dtype.kind in "fiu"
+    if numeric and np.allclose(returned[order], given, atol=1e-6 * np.abs(given).max()):
+        return output.isel({dim: order})
+    if np.array_equal(returned[order], given):
+        return output.isel({dim: order})
+    raise _Mismatch(f"The model returned another grid: its {dim!r} differs from the state's.")
+
+
+def _within(seconds: float, call: Callable[[], Any]) -> Any:
+    """Python cannot stop a thread, so a call that hangs is left behind."""
+    outcome: dict[str, Any] = {}
+
+    def attempt() -> None:
+        try:
+            outcome["value"] = call()
+        except Exception as error:
+            outcome["error"] = error
+
+    thread = threading.Thread(target=attempt, daemon=True)
+    thread.start()
+    thread.join(seconds)
+    if "value" not in outcome:
+        raise outcome.get("error") or ModelError(f"The model ran past its limit of {seconds:g} s.")
+    return outcome["value"]

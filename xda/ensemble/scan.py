@@ -1,0 +1,160 @@
+"""One pass over lazy runs: each chunk is checked, and gives up the values that are observed."""
+
+import hashlib
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+
+from xda.ensemble.engine import Engine
+from xda.ensemble.timeline import Window
+from xda.errors import InputError
+from xda.grid.layout import Layout
+
+_VALUES_PER_TASK = 2**22
+
+
+def uneven_mask(name: str) -> InputError:
+    return InputError(
+        f"{name!r} is NaN or infinite in some members, or at some times, but not in others. "
+        "NaN must mark the same points in all, as land does: fill it, or drop those members."
+    )
+
+
+class Scan:
+    """``arrays`` are ``(member, time, *field.dims)``, in the caller's order along each."""
+
+    def __init__(self, arrays: dict[str, Any], layout: Layout, engine: Engine) -> None:
+        self.arrays, self.layout, self.engine = arrays, layout, engine
+        self.blocks = {name: array.to_delayed() for name, array in arrays.items()}
+
+    def checksum(self, *, digest: bool) -> Any:
+        """Lazily, a hash that depends on no chunking. It raises if the NaNs are not a mask."""
+        sums = []
+        for name, blocks in self.blocks.items():
+            starts = [np.cumsum([0, *sizes]).tolist() for sizes in self.arrays[name].chunks]
+            parts = [
+                dask.delayed(_inspect)(
+                    blocks[at], name, [s[i] for s, i in zip(starts, at, strict=True)], digest
+                )
+                for at in np.ndindex(blocks.shape)
+            ]
+            sums.append(dask.delayed(_compare)(name, parts))
+        return dask.delayed(str)(sums)
+
+    def observed(self, window: Window) -> list[Any]:
+        """Lazy batches ``(member, observation)``."""
+        size, engine = self.layout.size, self.engine
+        needs = [
+            np.arange(size) if tap.operator.needs is None else tap.operator.needs
+            for tap in window.taps
+        ]
+        index = np.concatenate(needs)
+        time = np.repeat([tap.time for tap in window.taps], list(map(len, needs)))
+        members = len(next(iter(self.arrays.values())))
+        cuts = {0, members, *range(0, members, max(1, _VALUES_PER_TASK // len(index)))}
+        for array in self.arrays.values():
+            cuts |= set(np.cumsum(array.chunks[0]).tolist())
+        edges = sorted(cuts)
+        pieces: list[list[Any]] = [[] for _ in edges[1:]]
+        places = []
+        for name in self.arrays:
+            ends = np.cumsum(self.arrays[name].chunks[0])
+            for chunk, place, within in self._by_chunk(name, time, index):
+                places.append(place)
+                within = engine.lazy(engine.put([within])[0])
+                for own, first, last in zip(pieces, edges, edges[1:], strict=False):
+                    at = int(np.searchsorted(ends, first, side="right"))
+                    offset = int(ends[at - 1]) if at else 0
+                    block = self.blocks[name][(at, *chunk)]
+                    own.append(dask.delayed(_pick)(block, first - offset, last - offset, within))
+        observe = partial(
+            _observe, window, np.argsort(np.concatenate(places)), list(map(len, needs))
+        )
+        function = engine.lazy(engine.put([observe])[0])
+        return [dask.delayed(_call)(function, own) for own in pieces]
+
+    def _by_chunk(
+        self, name: str, time: np.ndarray, index: np.ndarray
+    ) -> list[tuple[Any, np.ndarray, Any]]:
+        """For each chunk with needed values: which of the needs, and where they are in it."""
+        field, array = self.layout.fields[name], self.arrays[name]
+        place = np.flatnonzero((index >= field.slice.start) & (index < field.slice.stop))
+        if not len(place):
+            return []
+        along = [time[place]]
+        canonical = np.unravel_index(index[place] - field.slice.start, field.shape or (1,))
+        for dim, at in zip(field.dims, canonical, strict=False):
+            order = self.layout.axes[dim].order
+            along.append(at if order is None else order[at])
+        chunk, within = np.zeros((2, len(place)), int)
+        for at, sizes in zip(along, array.chunks[1:], strict=True):
+            starts = np.cumsum([0, *sizes])
+            which = np.searchsorted(starts, at, side="right") - 1
+            chunk, within = (
+                chunk * len(sizes) + which,
+                within * np.array(sizes)[which] + at - starts[which],
+            )
+        order = np.argsort(chunk, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(chunk[order])) + 1)
+        return [
+            (np.unravel_index(chunk[g[0]], array.numblocks[1:]), place[g], within[g])
+            for g in groups
+        ]
+
+
+def _pick(block: np.ndarray, first: int, last: int, within: np.ndarray) -> np.ndarray:
+    values = block[(slice(first, last), *np.unravel_index(within, block.shape[1:]))]
+    return np.nan_to_num(values.astype(float), copy=False)
+
+
+def _call(function: Any, argument: Any) -> Any:
+    return function(argument)
+
+
+def _observe(
+    window: Window, order: np.ndarray, sizes: list[int], pieces: list[np.ndarray]
+) -> np.ndarray:
+    needed = np.split(np.concatenate(pieces, axis=1)[:, order], np.cumsum(sizes)[:-1], axis=1)
+    observed = np.zeros((len(pieces[0]), window.size))
+    for (_, rows, operator, weight), values in zip(window.taps, needed, strict=True):
+        observed[:, rows] += operator.on_needs(values) * (1 if weight is None else weight)
+    if not np.isfinite(observed).all():
+        raise InputError("An observation operator returned NaN or infinity.")
+    return observed
+
+
+def _inspect(block: np.ndarray, name: str, starts: list[int], digest: bool) -> tuple[Any, ...]:
+    """A chunk's place in space, a hash of its mask, and its part of the checksum."""
+    if not block.size:
+        return (), b"", 0
+    valid, total = ~np.isnan(block[0, 0]), 0
+    factors = [
+        _factors(axis, *pair) for axis, pair in enumerate(zip(starts, block.shape, strict=True))
+    ]
+    for member, factor in zip(block, factors[0].tolist(), strict=True):
+        if (np.isfinite(member) != valid).any():
+            raise uneven_mask(name)
+        if digest:
+            bits = np.where(valid, member, 0).astype(float, copy=False).view(np.uint64)
+            bits ^= bits >> np.uint64(32)
+            for each in factors[:0:-1]:
+                bits = bits @ each
+            total += int(bits) * factor
+    return tuple(starts[2:]), hashlib.sha256(np.packbits(valid).tobytes()).digest(), total
+
+
+def _factors(axis: int, start: int, size: int) -> np.ndarray:
+    """An odd number, as good as random, for each index along an axis."""
+    values = np.arange(start, start + size, dtype=np.uint64) + np.uint64((axis + 1) << 48)
+    for _ in range(3):
+        values = (values ^ (values >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
+    return values | np.uint64(1)
+
+
+def _compare(name: str, parts: list[tuple[Any, ...]]) -> int:
+    masks: dict[Any, bytes] = {}
+    if any(mask and masks.setdefault(place, mask) != mask for place, mask, _ in parts):
+        raise uneven_mask(name)
+    return sum(total for _, _, total in parts) % 2**64

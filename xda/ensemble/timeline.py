@@ -1,0 +1,150 @@
+"""The times that the model is asked for, and how the observations read them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xda.errors import InputError
+from xda.grid.times import after, elapsed
+from xda.observations import Located, Operator
+
+
+class Tap(NamedTuple):
+    """What some observations take from the state at one time."""
+
+    time: int
+    rows: slice
+    operator: Operator
+    weight: np.ndarray | None  # None if they all fall on that time
+
+
+@dataclass(frozen=True)
+class Window:
+    """A run's times, and the observations that it is compared with."""
+
+    first: int  # its start, on the timeline
+    times: np.ndarray
+    offsets: np.ndarray  # from its start
+    rows: slice  # of the located observations
+    ends: np.ndarray  # how many of them each time completes
+    taps: list[Tap]
+
+    @property
+    def size(self) -> int:
+        return int(self.ends[-1])
+
+    def until(self, time: int) -> "Window":
+        """The first part, up to and with the time of that index."""
+        size = int(self.ends[time])
+        return replace(
+            self,
+            times=self.times[: time + 1],
+            offsets=self.offsets[: time + 1],
+            rows=slice(self.rows.start, self.rows.start + size),
+            ends=self.ends[: time + 1],
+            taps=[tap for tap in self.taps if tap.rows.stop <= size],
+        )
+
+    def observe(self, runs: np.ndarray) -> np.ndarray:
+        """The observed values ``(run, observation)`` of runs ``(run, time, state)``."""
+        observed = np.zeros((len(runs), self.size))
+        for time, rows, operator, weight in self.taps:
+            values = operator(runs[:, time])
+            observed[:, rows] += values if weight is None else weight * values
+        return observed
+
+
+class Timeline:
+    """Increasing ``times``, with the observations interpolated linearly between them."""
+
+    def __init__(self, times: np.ndarray, located: Located) -> None:
+        self.times, self.located = times, located
+        self.offsets = elapsed(times, times[0])
+        self.observed = _snapped(_offsets(located.time, times[0]), self.offsets)
+        self.ends = np.searchsorted(self.observed, self.offsets, side="right")
+        self.starts = np.searchsorted(self.observed, self.offsets, side="left")
+
+    @classmethod
+    def for_model(
+        cls, start: Any, located: Located, step: float | None, interval: float | None = None
+    ) -> "Timeline":
+        """The start and the observations' times, or the multiples of ``step`` around them.
+
+        With an ``interval``, also its multiples: the edges of the windows of a cycle.
+        """
+        labels = located.time[_firsts(located.time)]
+        observed = _snapped(elapsed(labels, start), np.zeros(1))
+        if observed[0] < 0:
+            raise InputError(
+                f"There are observations from {labels[0]}, before the window starts at {start}, "
+                "the state's time. Leave them out, or start from an earlier state."
+            )
+        edges = np.zeros(1) if interval is None else np.arange(0, observed[-1], interval)
+        if step is None:
+            offsets = np.union1d(observed, _snapped(edges, observed))
+        else:
+            steps = np.concatenate([observed, edges]) / step
+            steps = np.where(_close(steps, steps.round(), 1), steps.round(), steps)
+            offsets = np.union1d(np.floor(steps), np.ceil(steps)) * step
+        times = after(start, offsets)
+        if times.dtype.kind == "f":  # the observations' own numbers, not ones a rounding away
+            nearest = _nearest(offsets, observed)
+            same = np.isclose(offsets, observed[nearest], rtol=1e-9, atol=0) & (offsets > 0)
+            times[same] = labels[nearest[same]]
+            if isinstance(start, np.integer) and (times == times.round()).all():
+                times = times.astype(start.dtype)
+        return cls(times, located)
+
+    def index(self, offsets: np.ndarray) -> np.ndarray:
+        return _nearest(offsets, self.offsets)
+
+    def window(self, first: int, last: int, start: int = 0) -> Window:
+        """From one time to another, with the observations from the index ``start`` on."""
+        taps = []
+        for time in range(first, last + 1):
+            lower = max(start, int(self.ends[time - 1]) if time else 0)
+            on, upper = max(start, int(self.starts[time])), int(self.ends[time])
+            parts: list[tuple[int, int, int, np.ndarray | None]] = [(time, on, upper, None)]
+            if lower < on:
+                before, now = self.offsets[time - 1 : time + 1]
+                share = (self.observed[lower:on] - before) / (now - before)
+                parts += [(time - 1, lower, on, 1 - share), (time, lower, on, share)]
+            for index, a, b, weight in parts:
+                if a < b:
+                    operator = self.located.operator(np.arange(a, b))
+                    taps.append(Tap(index - first, slice(a - start, b - start), operator, weight))
+        return Window(
+            first=first,
+            times=self.times[first : last + 1],
+            offsets=self.offsets[first : last + 1] - self.offsets[first],
+            rows=slice(start, int(self.ends[last])),
+            ends=np.maximum(self.ends[first : last + 1] - start, 0),
+            taps=taps,
+        )
+
+
+def _firsts(values: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
+
+
+def _offsets(times: np.ndarray, start: Any) -> np.ndarray:
+    firsts = _firsts(times)
+    return np.repeat(elapsed(times[firsts], start), np.diff(firsts, append=len(times)))
+
+
+def _close(a: np.ndarray, b: np.ndarray, unit: float) -> np.ndarray:
+    """Equal but for rounding, also that of single precision, where ``unit`` is a long time."""
+    return np.abs(a - b) <= np.minimum(1e-6 * unit + 2e-7 * np.abs(b), 1e-2 * unit)
+
+
+def _nearest(values: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    return np.searchsorted((marks[1:] + marks[:-1]) / 2, values)
+
+
+def _snapped(values: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """``values``, with those that only rounding keeps from one of the ``marks`` moved onto it."""
+    gaps = np.diff(marks)
+    unit = float(gaps.min()) if gaps.size else 1e-3 * min(float(np.abs(values).max()), 1.0)
+    nearest = marks[_nearest(values, marks)]
+    return np.where(_close(values, nearest, unit), nearest, values)

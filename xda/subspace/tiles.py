@@ -1,0 +1,174 @@
+"""The state and the observations in compact blocks, and which blocks are near each other."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xda.grid.layout import Field
+from xda.observations import Located
+from xda.subspace.localization import Space
+
+Region = dict[str, slice]
+
+
+class Layer(NamedTuple):
+    variable: str
+    level_dim: str | None
+    level: float
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A rectangle of columns in the variables of one grid. Its values are ``(layer, column)``."""
+
+    variables: tuple[str, ...]
+    region: Region
+    layers: list[Layer]
+    places: np.ndarray
+
+
+@dataclass(frozen=True)
+class Sites:
+    """A block of observations, sorted by site: those of site ``i`` start at ``firsts[i]``."""
+
+    places: np.ndarray
+    firsts: np.ndarray
+    variables: np.ndarray
+    levels: dict[str, np.ndarray]
+
+
+def tiles_of(space: Space, length: int) -> list[Tile]:
+    """Tiles of about ``length`` values."""
+    grids: list[list[Field]] = []
+    for field in space.layout.fields.values():
+        same = next((grid for grid in grids if _same_grid(space, grid[0], field)), None)
+        grids.append([field]) if same is None else same.append(field)
+    tiles = []
+    for grid in grids:
+        dims = space.column_dims(grid[0])
+        layers = [layer for field in grid for layer in _layers(field, dims)]
+        sizes = {dim: len(space.layout.axes[dim].values) for dim in dims}
+        sides = tile_sides(sizes, max(1, length // len(layers)))
+        cuts = [
+            [slice(at, min(at + sides[dim], size)) for at in range(0, size, sides[dim])]
+            for dim, size in sizes.items()
+        ]
+        names = tuple(field.name for field in grid)
+        for parts in itertools.product(*cuts):
+            region = dict(zip(dims, parts, strict=True))
+            tiles.append(Tile(names, region, layers, _places(space, grid[0], region)))
+    return tiles
+
+
+def tile_order(field: Field, tile: Tile) -> list[str]:
+    """A variable's dimensions as a tile holds them."""
+    return [dim for dim in field.dims if dim not in tile.region] + list(tile.region)
+
+
+def tile_indices(space: Space, tile: Tile) -> np.ndarray:
+    """Where a tile's values are in the state vector."""
+    parts = []
+    for name in tile.variables:
+        field = space.layout.fields[name]
+        index = np.array(field.slice.start)
+        for dim in tile_order(field, tile):
+            axis = field.dims.index(dim)
+            along = np.arange(field.shape[axis])[tile.region.get(dim, slice(None))]
+            index = index[..., None] + along * math.prod(field.shape[axis + 1 :])
+        parts.append(index.ravel())
+    return np.concatenate(parts)
+
+
+def sites_of(
+    space: Space, located: Located, rows: slice, length: int
+) -> list[tuple[np.ndarray, Sites]]:
+    """The observations ``rows`` in blocks of about ``length``, each with its indices."""
+    position = {name: values[rows] for name, values in located.position.items()}
+    places = space.places(position, rows.stop - rows.start)
+    keys = np.nan_to_num(places, nan=-9.0)
+    blocks = []
+    for part in compact_groups(keys, length):
+        part = part[np.lexsort(keys[part].T)]
+        changes = np.flatnonzero(np.diff(keys[part], axis=0).any(axis=1)) + 1
+        firsts = np.concatenate([[0], changes, [len(part)]])
+        levels = {dim: position[dim][part] for dim in space.level_lengths}
+        sites = Sites(places[part[firsts[:-1]]], firsts, located.variable[rows][part], levels)
+        blocks.append((part, sites))
+    return blocks
+
+
+def compact_groups(places: np.ndarray, length: int) -> Iterator[np.ndarray]:
+    """Indices of ``places``, halved across their widest extent until no more than ``length``."""
+    waiting = [np.arange(len(places))]
+    while waiting:
+        part = waiting.pop()
+        if len(part) <= length:
+            yield part
+        else:
+            own = np.nan_to_num(places[part], nan=-9.0)
+            order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
+            waiting += np.array_split(part[order], 2)
+
+
+def box_of(places: np.ndarray) -> np.ndarray:
+    """The centre and the half-extent of ``places``: NaN along an axis where any is."""
+    low, high = places.min(axis=0), places.max(axis=0)
+    return np.array([high + low, high - low]) / 2
+
+
+def within_reach(
+    box: np.ndarray,
+    centres: np.ndarray,
+    extents: np.ndarray | float,
+    angle: float,
+    periods: np.ndarray,
+) -> np.ndarray:
+    """Which other boxes, or places, the taper can reach from ``box``."""
+    gaps = np.abs(centres - box[0])
+    gaps[:, 3:] = np.minimum(gaps[:, 3:], np.abs(periods - gaps[:, 3:]))
+    squares = np.fmax(gaps - box[1] - extents, 0) ** 2
+    chord = 2 * math.sin(min(angle, math.pi / 2))
+    return (squares[:, :3].sum(axis=1) <= chord**2) & (squares[:, 3:].sum(axis=1) <= 4)
+
+
+def tile_sides(sizes: dict[str, int], cells: int) -> dict[str, int]:
+    """The sides of a rectangle, the longest halved until it has no more than ``cells``."""
+    sides = dict(sizes)
+    while math.prod(sides.values()) > cells:
+        dim = max(sides, key=sides.__getitem__)
+        sides[dim] = math.ceil(sides[dim] / 2)
+    return sides
+
+
+def _same_grid(space: Space, one: Field, other: Field) -> bool:
+    if space.column_dims(one) != space.column_dims(other):
+        return False
+    if not space.angle or one.lat is None or other.lat is None:
+        return not space.angle or one.lat is other.lat
+    pairs = zip((one.lat, one.lon), (other.lat, other.lon), strict=True)
+    return all(np.array_equal(np.asarray(a), np.asarray(b), equal_nan=True) for a, b in pairs)
+
+
+def _layers(field: Field, column_dims: tuple[str, ...]) -> list[Layer]:
+    sizes = {d: n for d, n in zip(field.dims, field.shape, strict=True) if d not in column_dims}
+    count = math.prod(sizes.values())
+    if field.level_dim is None or field.level_dim not in sizes:
+        return [Layer(field.name, None, 0.0)] * count
+    each = count // sizes[field.level_dim]  # the level is a variable's first dimension
+    return [Layer(field.name, field.level_dim, float(index // each)) for index in range(count)]
+
+
+def _places(space: Space, field: Field, region: Region) -> np.ndarray:
+    grid = np.meshgrid(
+        *(np.arange(part.start, part.stop) for part in region.values()), indexing="ij"
+    )
+    position = {dim: index.ravel() for dim, index in zip(region, grid, strict=True)}
+    count = grid[0].size if region else 1
+    if space.angle and field.lat is not None and field.lon is not None:
+        at = tuple(position[dim] for dim in field.horizontal)
+        position |= {"lat": field.lat[at], "lon": field.lon[at]}
+    return space.places(position, count)

@@ -1,0 +1,179 @@
+"""An ensemble-space analysis of a whole state, global or localized, block by block."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from xda.ensemble.engine import Engine
+from xda.ensemble.matrix import Matrix, Partition, block_length, combined
+from xda.grid.layout import Layout
+from xda.observations import Located
+from xda.subspace.local import LocalAnalysis
+from xda.subspace.localization import Localization, Space, Taper
+from xda.subspace.tiles import (
+    Tile,
+    box_of,
+    compact_groups,
+    sites_of,
+    tile_indices,
+    tiles_of,
+    within_reach,
+)
+from xda.subspace.weights import Solver
+
+
+def gram(block: np.ndarray) -> np.ndarray:
+    return block @ block.T
+
+
+class GlobalUpdate:
+    """Every value is analysed with all the observations."""
+
+    def __init__(self, engine: Engine, size: int, members: int) -> None:
+        self.partition = Partition.even(engine, size, 4 * block_length(size, members))
+
+    def weights(self, solver: Solver, responses: Matrix, members: int) -> np.ndarray:
+        products = responses.sum(partial(_products, members))[None]
+        return solver(products[:, :, :members], products[:, :, members:])[0]
+
+    def __call__(
+        self, solver: Solver, states: Matrix, responses: Matrix, *, about_mean: bool = False
+    ) -> Matrix:
+        """Combine the rows of ``states`` as ``solver`` says, given ``responses = [S; D]``."""
+        weights = self.weights(solver, responses, states.count)
+        combine = combined_about_mean if about_mean else combined
+        return states.map(partial(combine, weights), count=len(weights))
+
+
+class Tiling:
+    """The state in tiles, for localized analyses."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        layout: Layout,
+        localization: Localization,
+        members: int,
+        times: int = 1,
+    ) -> None:
+        self.engine, self.members = engine, members
+        self.space = Space(localization, layout)
+        self.tiles = tiles_of(self.space, block_length(layout.size, members * times))
+        self.handles = engine.put(self.tiles)
+        self.boxes = np.array([box_of(tile.places) for tile in self.tiles])
+        self._last: tuple[list[np.ndarray], LocalUpdate] | None = None
+
+    @cached_property
+    def partition(self) -> Partition:
+        indices = [tile_indices(self.space, tile) for tile in self.tiles]
+        size = self.space.layout.size
+        in_order = len(indices) == 1 and np.array_equal(indices[0], np.arange(size))
+        return Partition(self.engine, [slice(0, size)] if in_order else indices, size)
+
+    def near(self, boxes: np.ndarray) -> list[np.ndarray]:
+        """For each tile, which of ``boxes`` are within reach."""
+        space = self.space
+        return [
+            np.flatnonzero(within_reach(box, boxes[:, 0], boxes[:, 1], space.angle, space.periods))
+            for box in self.boxes
+        ]
+
+    def update(self, located: Located, rows: slice) -> "LocalUpdate":
+        """The update by some observations. A network that repeats is sorted only once."""
+        network = [located.variable[rows], *(each[rows] for each in located.position.values())]
+        if self._last is None or any(
+            new.tobytes() != old.tobytes() for new, old in zip(network, self._last[0], strict=True)
+        ):
+            self._last = network, LocalUpdate(self, located, rows)
+        return self._last[1]
+
+    @cached_property
+    def shares(self) -> Matrix:
+        """How much each value counts in a sum over local problems, which overlap."""
+        near = [[self.handles[i] for i in tiles] for tiles in self.near(self.boxes)]
+        space = self.space
+        share = partial(_shares, space.angle, space.periods, space.level_lengths)
+        return Matrix(self.partition, self.engine.map(share, self.handles, near), 1)
+
+
+class LocalUpdate:
+    """Each column is analysed with the observations in its halo."""
+
+    def __init__(self, tiling: Tiling, located: Located, rows: slice) -> None:
+        size, engine = rows.stop - rows.start, tiling.engine
+        blocks = sites_of(tiling.space, located, rows, block_length(size, tiling.members))
+        self.tiling, self.names = tiling, located.names
+        self.partition = Partition(engine, [index for index, _ in blocks], size)
+        self.sites = engine.put([sites for _, sites in blocks])
+        self.halos = tiling.near(np.array([box_of(sites.places) for _, sites in blocks]))
+
+    def analysis(
+        self, solver: Solver, members: int, taper: Taper, about_mean: bool
+    ) -> Callable[..., np.ndarray]:
+        space = self.tiling.space
+        geometry = space.angle, space.periods, space.level_lengths, self.names
+        return LocalAnalysis(*geometry, solver, taper, members, about_mean)
+
+    def in_halos(self, blocks: list[Any]) -> list[list[Any]]:
+        return [[blocks[index] for index in halo] for halo in self.halos]
+
+    def __call__(
+        self,
+        solver: Solver,
+        states: Matrix,
+        responses: Matrix,
+        *,
+        about_mean: bool = False,
+        taper: Taper | None = None,
+        start: Matrix | None = None,
+        count: int = 0,
+    ) -> Matrix:
+        """As `GlobalUpdate`. ``count`` is the result's rows, if not as many as ``states`` has."""
+        blocks = self.tiling.engine.map(
+            self.analysis(solver, states.count, taper or Taper(), about_mean),
+            self.tiling.handles,
+            states.blocks,
+            self.in_halos(self.sites),
+            self.in_halos(responses.blocks),
+            *([] if start is None else [start.blocks]),
+        )
+        return Matrix(states.partition, blocks, count or states.count)
+
+
+def combined_about_mean(weights: np.ndarray, block: np.ndarray) -> np.ndarray:
+    anomalies = block - block[0]
+    offset = anomalies.sum(axis=0) / len(block)
+    anomalies -= offset
+    result = combined(weights, anomalies)
+    result += block[0] + offset
+    return result
+
+
+def _products(members: int, block: np.ndarray) -> np.ndarray:
+    return block[:members] @ block.T
+
+
+def _shares(
+    angle: float, periods: np.ndarray, level_lengths: dict[str, float], tile: Tile, near: list[Tile]
+) -> np.ndarray:
+    """One over the sum of the tapers from each value of a tile to the whole state."""
+    from xda.subspace import kernels
+
+    totals = np.zeros((len(tile.layers), len(tile.places)))
+    for other in near:
+        horizontal = np.zeros(len(tile.places))
+        for part in compact_groups(tile.places, 128):
+            mask = within_reach(box_of(tile.places[part]), other.places, 0.0, angle, periods)
+            _, at, tapers = kernels.taper_matrix(
+                other.places[mask], tile.places[part], angle, periods
+            )
+            horizontal[part] = np.bincount(at, tapers, len(part))
+        for total, layer in zip(totals, tile.layers, strict=True):
+            length = level_lengths.get(layer.level_dim or "", np.inf)
+            gaps = [
+                abs(o.level - layer.level) * (o.level_dim == layer.level_dim) for o in other.layers
+            ]
+            total += horizontal * sum(kernels.gaspari_cohn(gap / length) for gap in gaps)
+    return (1 / totals).reshape(1, -1)

@@ -1,0 +1,96 @@
+"""The analysis in the space of the members.
+
+With ``S`` the members' observed anomalies and ``D`` the innovations, both divided by the
+observations' errors, a solver takes batches of ``G = S Sᵀ`` and ``b = S Dᵀ``. It returns rows of
+weights on the members' anomalies, for the prior ``½ (members − 1) ‖w‖²``.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@functools.lru_cache(4)
+def contrasts_of(members: int) -> np.ndarray:
+    """``members − 1`` orthonormal rows that each sum to zero."""
+    return scipy.linalg.helmert(members)
+
+
+def increments(grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """``w = (G + (members − 1) I)⁻¹ b``, a row for each innovation."""
+    count, members, _ = sides.shape
+    if count == 1:
+        return np.linalg.solve(grams + (members - 1) * np.eye(members), sides).mT
+    from xda.subspace.kernels import solve_shifted
+
+    return solve_shifted(np.ascontiguousarray(grams), np.ascontiguousarray(sides), members - 1.0).mT
+
+
+def perturbed(grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The posterior members, each moved by an innovation of its own."""
+    return increments(grams, sides) + np.eye(grams.shape[-1])
+
+
+def increment_and_transform(grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The row ``w``, then the symmetric square root ``(I + G / (members − 1))^(-1/2)``."""
+    prior = grams.shape[-1] - 1
+    values, vectors = np.linalg.eigh(grams)
+    values = np.maximum(values, 0)[:, None, :] + prior
+    increment = (sides.mT @ vectors / values) @ vectors.mT
+    return np.concatenate([increment, (vectors * np.sqrt(prior / values)) @ vectors.mT], axis=1)
+
+
+def square_root(grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The posterior members of the ensemble transform Kalman filter."""
+    rows = increment_and_transform(grams, sides)
+    return rows[:, :1] + rows[:, 1:]
+
+
+def held_out_errors(noise: np.ndarray, grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Centred samples of the error of an analysis made with a few random draws from ``B``.
+
+    The Kalman formula takes the draws' covariance for ``B`` itself, and claims far too much. Here
+    each draw in turn is the background's error, and the others analyse it. The draws are centred,
+    so their independent contrasts are used. ``noise`` is standard normal, one row a contrast, and
+    makes the errors of the observations.
+    """
+    members = grams.shape[-1]
+    contrasts, identity = contrasts_of(members), np.eye(members - 1)
+    grams = contrasts @ grams @ contrasts.T
+    inverse = np.linalg.inv(grams + (members - 1) * identity)
+    errors = inverse / np.diagonal(inverse, axis1=1, axis2=2)[:, :, None]
+    jitter = 1e-12 * np.trace(grams, axis1=1, axis2=2)[:, None, None] + 1e-300
+    fitted = noise @ np.linalg.cholesky(grams + jitter * identity).mT @ inverse
+    errors = fitted + errors * (1 - np.diagonal(fitted, axis1=1, axis2=2)[:, :, None])
+    return contrasts.T @ errors @ contrasts
+
+
+def shifted_by(
+    increment: Solver, anomalies: Solver, grams: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
+    """Members from one solver's increment and another's anomalies."""
+    return increment(grams, sides) + anomalies(grams, sides)
+
+
+def within(modes: np.ndarray, solver: Solver, grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """``solver`` for observations that see only the orthonormal ``modes`` of the members."""
+    projector = modes @ modes.T
+    return solver(projector @ grams @ projector, projector @ sides)
+
+
+def rotation(members: int, rng: np.random.Generator) -> np.ndarray:
+    """A random orthogonal matrix that keeps an ensemble's mean and covariance."""
+    q, r = np.linalg.qr(rng.standard_normal((members - 1, members - 1)))
+    contrasts = contrasts_of(members)
+    return contrasts.T @ (q * np.sign(np.diag(r))) @ contrasts + 1 / members
+
+
+def enlargement(members: int, size: int) -> np.ndarray:
+    """Weights that make ``size`` members with the mean and covariance of fewer."""
+    waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(1, members)) / size)
+    scale = np.sqrt(2 / size * (size - 1) / (members - 1))
+    return scale * waves @ contrasts_of(members) + 1 / members

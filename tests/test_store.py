@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from dask.callbacks import Callback
 from distributed import Client
 
 from xda.errors import InputError, StoreError
@@ -259,6 +260,20 @@ def test_large_blocks_are_cut_into_bounded_chunks(path, monkeypatch):
     assert max(file.stat().st_size for file in path.glob("restart/*/c.*")) <= 800
     for back in read(path).restart.values():
         np.testing.assert_equal(back.compute(), values)
+
+
+def test_irregular_blocks_are_written_in_bounded_memory(path):
+    data = da.random.default_rng(0).normal(size=(50, 500), chunks=(1, (100, 210, 0, 190)))
+    held = []
+
+    def measure(key, result, graph, state, worker):
+        held.append(sum(getattr(value, "nbytes", 0) for value in state["cache"].values()))
+
+    with dask.config.set(scheduler="sync"):
+        with writer(path) as store, Callback(posttask=measure):
+            store.commit(restart={"a": data, "b": data + 1})
+        np.testing.assert_equal(read(path).restart["a"].compute(), data.compute())
+    assert 0 < max(held) <= 6 * data[0].nbytes
 
 
 def test_a_zarr_store_as_the_target():

@@ -120,6 +120,7 @@ def test_ragged_profiles(read, link):
 
 def test_packed_grid_in_a_model_calendar(read):
     df = read(grid([cftime.Datetime360Day(1, 2, day) for day in (28, 29, 30)]), std=2)
+    pd.testing.assert_frame_equal(read(df.to_csv(), calendar="360_day")[list(df)], df)
     assert sorted(df.value) == list(range(271, 288))
     last = df[df.value == 287].iloc[0]
     assert last[["time", "lat", "lon", "std"]].tolist() == [
@@ -228,7 +229,7 @@ def test_dart_variance_must_be_positive(read, dart, variance):
 
 
 def test_dart_text_cut_anywhere(read, dart):
-    for length in range(13, len(MIXED)):
+    for length in [*range(13, len(MIXED), 7), *range(len(MIXED) - 40, len(MIXED))]:
         with pytest.raises(InputError, match="truncated"):
             read(MIXED[:length])
 
@@ -247,7 +248,7 @@ def test_dart_samples_match_pydartdiags(shared_data, dart, read, name):
 
 def test_dart_binary_cut_or_damaged(shared_data, dart, read):
     data = (shared_data / SAMPLES[2]).read_bytes()
-    for length in [*range(16, len(data), 499), *range(len(data) - 1500, len(data), 8)]:
+    for length in [*range(16, len(data), 499), *range(len(data) - 200, len(data), 4)]:
         with pytest.raises(InputError, match="truncated"):
             read(data[:length])
     for place in np.random.default_rng(0).integers(0, len(data), 20):

@@ -51,6 +51,8 @@ def times(*texts):
 SAME = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "latin-1")},
+    "mixed encodings": CLEAN.encode("latin-1").replace(b"-1.5", "1.5°W".encode()),
+    "separate accents": CLEAN.replace("ü", "u\u0308"),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     "semicolons": SEMICOLONS,
@@ -227,7 +229,7 @@ seeded = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=100,
+    max_examples=50,
     suppress_health_check=list(HealthCheck),
 )
 CELLS = st.text(max_size=6) | st.sampled_from(

@@ -1,6 +1,7 @@
 """Any table of observations to the one tidy form."""
 
 import inspect
+import re
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from numbers import Real
@@ -260,6 +261,8 @@ def _measured(column: pd.Series, header: Header, numbers: Numbers, missing: Any)
 
 def _signed_degrees(column: pd.Series, role: str) -> pd.Series:
     """``1.5° W`` as ``-1.5``."""
+    if not re.search("[NSEWnsew°º]", "".join(map(str, column.tolist()))):
+        return column
     plus, minus = "NS" if role == "lat" else "EW"
     codes, texts = cells.distinct(column)
     for index, text in enumerate(texts):

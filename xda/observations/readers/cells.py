@@ -4,6 +4,7 @@ import contextlib
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ def to_flags(column: pd.Series) -> np.ndarray:
     return np.array([text.lower() in _TRUE for text in texts])[codes]
 
 
-def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
+def _decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
     """The decimal marks that cells prove: ``1,5`` and ``1.234,5`` do, ``1,234`` does not."""
     marks: set[str] = set()
     for column in columns:
@@ -106,8 +107,12 @@ class Numbers:
         if decimal not in (None, ".", ","):
             raise InputError(f'decimal= must be "." or ",", not {decimal!r}.')
         self._decimal = decimal
-        self._marks = set() if decimal else decimal_marks(table)
+        self._table = table
         self._semicolons = semicolons
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return _decimal_marks(self._table)
 
     def __call__(self, column: pd.Series) -> np.ndarray:
         """``column`` as float64, with NaN for blanks."""
@@ -155,6 +160,8 @@ class Numbers:
         return numbers
 
     def _mark(self, column: pd.Series, codes: np.ndarray, texts: list[str]) -> str:
+        if not re.search("[.,]", "".join(texts)):
+            return "."
         own = _proven(texts)
         if len(own) == 2:
             commas = np.array([_proven([text]) == {","} for text in texts])

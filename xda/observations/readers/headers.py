@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from xda.errors import InputError
 from xda.grid.coordinates import role_of_name

@@ -240,7 +240,8 @@ def _gridded(ds: xr.Dataset, roles: dict[str, str | None], options: dict[str, An
         raise InputError(f"The option {unknown[0]}= does not apply to this gridded file.")
     given, variables, coords, derive = map(options.get, _GRID_OPTIONS)
     ds = ds.set_coords([name for name, role in roles.items() if role in ("time", "lat", "lon")])
-    data, std = {}, {}
+    data: dict[Any, xr.DataArray] = {}
+    std: dict[Any, Any] = {}
     for name, own in _observed(ds, roles, variables).items():
         new = name if variables is None else renamed(name, variables)
         if new in data:

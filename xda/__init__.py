@@ -1,7 +1,7 @@
 """Ensemble-variational data assimilation for xarray. Importing it adds ``Dataset.da``."""
 
 from xda import accessor as _accessor  # noqa: F401
-from xda import models
+from xda import diagnostics, experiments, models, plot
 from xda.covariance import Covariance, DiagonalCovariance, EnsembleCovariance, GaussianCovariance
 from xda.errors import InputError, ModelError, StoreError
 from xda.methods import ISM, EnKF, EnKF4D, POD4DEnKF, TR4DEnKF
@@ -27,7 +27,10 @@ __all__ = [
     "StoreError",
     "TR4DEnKF",
     "__version__",
+    "diagnostics",
+    "experiments",
     "models",
     "open_result",
+    "plot",
     "read_observations",
 ]

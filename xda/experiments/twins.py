@@ -1,7 +1,8 @@
 """Twin experiments: a model's own run is the truth, and the method sees only noisy samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from xda.covariance import Covariance, DiagonalCovariance, EnsembleCovariance, GaussianCovariance
 from xda.errors import InputError
+from xda.grid.matching import matched
 from xda.grid.times import after, as_times, duration
 from xda.models import Speedy
 from xda.observations import Observations
@@ -33,14 +35,18 @@ class Twin:
     forecast: xr.Dataset
 
     def error(self, run: xr.Dataset, *, by_time: bool = False) -> xr.Dataset:
-        """``√(mean over time of ‖run − truth‖²)`` of each variable, in its own units."""
-        squares = (run[list(self.truth.data_vars)] - self.truth) ** 2
-        by_times = squares.sum([dim for dim in self.truth.dims if dim != "time"])
-        return (by_times if by_time else by_times.mean("time")) ** 0.5
+        """``√(mean over time of ‖run − truth‖²)`` of each variable, in its own units.
+
+        It is taken over the times that the run shares with the truth. A NaN in the run gives NaN.
+        """
+        run, truth = matched(run, self.truth)
+        squares = ((run - truth) ** 2).where(truth.notnull(), 0)
+        by_times = squares.sum([dim for dim in truth.dims if dim != "time"], skipna=False)
+        return (by_times if by_time else by_times.mean("time", skipna=False)) ** 0.5
 
     def score(self, run: xr.Dataset) -> xr.Dataset:
-        """The error of ``run`` as a share of the forecast's."""
-        return (self.error(run) / self.error(self.forecast)).compute()
+        """The error of ``run`` as a share of the forecast's at the same times."""
+        return (self.error(run) / self.error(matched(run, self.forecast)[1])).compute()
 
 
 def twin(
@@ -59,8 +65,12 @@ def twin(
     The background is the truth's first state plus a draw from ``covariance``. ``mask`` is true
     where the truth is observed, and broadcasts against it.
     """
-    if "time" not in state.coords:
+    if "time" not in state.coords or state["time"].ndim:
         raise InputError("The state needs a scalar coordinate `time`.")
+    if not isinstance(count, Integral) or count < 1:
+        raise InputError(f"count must be a whole number of intervals, at least 1, not {count!r}.")
+    if isinstance(std, Mapping) and (lacking := [name for name in state if name not in std]):
+        raise InputError(f"std has no value for {lacking}. Give one for every variable.")
     start = as_times(state["time"].values)[0]
     times = after(start, duration(interval, start, "interval") * np.arange(count + 1))
     truth = model(state, times)

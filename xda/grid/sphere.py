@@ -25,3 +25,13 @@ def eastward_order(lon: np.ndarray) -> np.ndarray:
     others = np.delete(gaps, widest)
     is_regional = others.size > 0 and gaps[widest] > 1.5 * others.max()
     return np.roll(order, -widest) if is_regional else order
+
+
+def unwrapped(lon: np.ndarray) -> np.ndarray:
+    """Longitudes that rise from a region's west edge to its east edge, also across a seam."""
+    distinct = np.unique(lon[np.isfinite(lon)])
+    gaps = np.diff(distinct, prepend=distinct[-1] - 360)
+    if gaps.max() <= 1.5 * gaps[0] or gaps.max() < 30:  # a seam in the open, or a whole globe
+        return lon
+    west = distinct[gaps.argmax()]
+    return np.where(lon < west, lon + 360, lon) - (360 if west > 180 else 0)

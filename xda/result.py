@@ -71,7 +71,7 @@ class Result:
 
     @cached_property
     def unused(self) -> pd.DataFrame:
-        """The rows of ``observations.to_dataframe()`` that were not used, each with a ``reason``."""
+        """The rows of ``observations.to_dataframe()`` that were not used, with their ``reason``."""
         unused = self._groups["unused"].compute()
         return pd.DataFrame({name: each.values for name, each in unused.items()}).set_index("row")
 

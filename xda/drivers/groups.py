@@ -34,7 +34,8 @@ class Labeller:
         """With the caller's names for the member and the time, where they are free."""
         present = {*data.variables, *data.dims}
         names = {role: name for role, name in self.job.names.items() if role in present}
-        return data.rename({role: name for role, name in names.items() if name not in present})
+        taken = present - {role for role, name in names.items() if name not in present}
+        return data.rename({role: name for role, name in names.items() if name not in taken})
 
     def states(self, vectors: Any, **leading: Any) -> xr.Dataset:
         """``leading`` gives each leading dimension's coordinate, in order."""
@@ -60,11 +61,12 @@ class Labeller:
                 data[name] = data[name].isel(time=0)
             data[name] = data[name].transpose(..., *own)
         along = {
-            name: each.variable
-            for name, each in given.coords.items()
-            if name not in data.coords and set(each.dims) <= set(data.dims)
+            name: each
+            for name, each in given.variables.items()
+            if name not in data.variables and {*each.dims} & {*leading}
+            if {*each.dims} & {"member", "time"} <= {*data.dims}
         }
-        return self.named(data.assign_coords(along))
+        return self.named(data.assign(along).set_coords([n for n in along if n in given.coords]))
 
     def ensemble(self, ensembles: Sequence[Matrix], times: np.ndarray) -> xr.Dataset:
         job = self.job

@@ -19,6 +19,7 @@ from xda.grid.times import as_times, check_increasing
 from xda.methods import EnKF4D, Method, TR4DEnKF
 from xda.methods.base import check_members, check_positive
 from xda.observations import Located, Observations
+from xda.observations.readers.classic import check_sources
 
 DEFAULT_MEMBERS = 20
 _RESERVED = ("iteration", "cycle", "member", "time")
@@ -28,6 +29,7 @@ _RESERVED = ("iteration", "cycle", "member", "time")
 class Job:
     data: xr.Dataset  # its member and time are called `member` and `time`
     names: dict[str, str]  # from those to the caller's
+    first: xr.Dataset  # its first member at its first time, in memory
     layout: Layout
     observations: Observations
     model: Callable[..., xr.Dataset] | None
@@ -119,15 +121,16 @@ def job_of(
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
     if background_check is not None:
         check_positive("background_check", background_check)
+    check_sources(data)
+    covariance, coords = _with_member(covariance, data, dict(coords or {}))
     roles = Roles.of(data, coords)
     data, names = _standard(data, roles, has_model=model is not None)
     _check_kind(data, model, covariance)
     method = method or (EnKF4D() if model is None else TR4DEnKF())
     members = _members(data, covariance, method, roles)
-    sample = data.isel({dim: 0 for dim in ("member", "time") if dim in data.dims})
-    along = [n for n, each in data.coords.items() if {"member", "time"} & {n, *each.dims}]
+    first = _first_state(data)
     spatial = {role: name for role, name in roles.named.items() if role not in ("member", "time")}
-    layout = Layout(sample.drop_vars(along).compute(), Roles(spatial))
+    layout = Layout(first, Roles(spatial))
     frozen = (frozen,) if isinstance(frozen, str) else tuple(frozen or ())
     if unknown := sorted(set(frozen) - set(layout.fields)):
         raise InputError(f"frozen= names {unknown}, but the state has {list(layout.fields)}.")
@@ -136,6 +139,7 @@ def job_of(
     return Job(
         data=data,
         names=names,
+        first=first,
         layout=layout,
         observations=observations,
         model=model,
@@ -149,6 +153,36 @@ def job_of(
         background_check=background_check,
         progress=progress,
     )
+
+
+def _with_member(covariance: Any, data: xr.Dataset, coords: dict[str, str]) -> tuple[Any, Any]:
+    """``coords=`` may name the member of a covariance's ensemble, which a background lacks."""
+    name = coords.get("member")
+    if isinstance(covariance, covariances.EnsembleCovariance) and name in covariance.ensemble.dims:
+        covariance = covariances.EnsembleCovariance(covariance.ensemble.rename({name: "member"}))
+        if name not in data.dims:
+            del coords["member"]
+    return covariance, coords
+
+
+def _first_state(data: xr.Dataset) -> xr.Dataset:
+    """The first member at the first time, without whatever only describes members or times."""
+    state, leading = state_variables(data), {"member", "time"}
+    time = data.variables.get("time")
+    bounds = None if time is None else {**time.encoding, **time.attrs}.get("bounds")
+    along = [
+        name
+        for name, each in data.variables.items()
+        if name not in state and (name == bounds or leading & {name, *each.dims})
+    ]
+    first = data.drop_vars(along).isel(member=0, time=0, missing_dims="ignore").compute()
+    for name in state:
+        if "member" in data[name].dims and first[name].size and first[name].isnull().all():
+            raise InputError(
+                f"{name!r} is NaN everywhere in the first member. Drop that member or, if all "
+                "members are NaN, the variable."
+            )
+    return first
 
 
 def _standard(
@@ -177,9 +211,10 @@ def _standard(
         and role_of_name(name) in ("member", "time")
     ]
     data = data.drop_vars(stale)
-    if taken := sorted(
-        {*_RESERVED} & {*map(str, data.variables), *map(str, data.dims)} - {*names.values()}
-    ):
+    if names.get("time", "time") != "time" and "time" in data.coords:
+        names["_time"] = "time"  # such as the start of a forecast, beside its valid time
+    present = {*map(str, data.variables), *map(str, data.dims)}
+    if taken := sorted({*_RESERVED} & present - {*names.values()}):
         raise InputError(f"The result needs the names {taken}. Rename them in the state.")
     data = data.rename({name: role for role, name in names.items() if name != role})
     if not has_model and "time" in data.coords and "time" not in data.dims:

@@ -12,7 +12,7 @@ from xda.drivers.checkpoint import recorder_of
 from xda.drivers.groups import Labeller, with_checked
 from xda.drivers.job import Job
 from xda.drivers.progress import Progress
-from xda.ensemble.chunks import FITS_IN_MEMORY, as_lazy
+from xda.ensemble.chunks import FITS_IN_MEMORY, Tasks, as_lazy, block_of
 from xda.ensemble.engine import Engine
 from xda.ensemble.matrix import Matrix
 from xda.ensemble.scan import Scan
@@ -39,7 +39,8 @@ def analyse_runs(job: Job, engine: Engine, progress: Progress) -> Result:
         raise InputError("Adaptive inflation learns from cycle to cycle. Give one window a number.")
     tiling = None
     if method.localization is not None:
-        tiling = Tiling(engine, layout, method.localization, job.members, len(times))
+        cut = partial(lazy_update.tiles_for, job.data)
+        tiling = Tiling(engine, layout, method.localization, job.members, cut)
     arrays = _arrays(job, tiling, engine)
     timeline = _timeline(job)
     located, window = timeline.located, timeline.window(0, len(times) - 1)
@@ -60,8 +61,9 @@ def analyse_runs(job: Job, engine: Engine, progress: Progress) -> Result:
         observed = Matrix.from_rows(update.partition, batches, job.members)
         del batches
         fit = Fit(located.value, located.std, job.background_check)
-        members = _analysed(job, arrays, update, observed, fit)
-        groups = _groups(job, Labeller(job, located), arrays, members, fit, window, engine)
+        runs = _gathered(job, arrays, tiling, engine)
+        members = _analysed(job, runs, update, observed, fit)
+        groups = _groups(job, Labeller(job, located), runs, members, fit, window, engine)
         small = sum(array.nbytes for array in arrays.values()) <= FITS_IN_MEMORY
         if small and not recorder.durable:
             groups = dict(zip(groups, dask.compute(*groups.values()), strict=True))
@@ -73,23 +75,22 @@ def analyse_runs(job: Job, engine: Engine, progress: Progress) -> Result:
 def _arrays(job: Job, tiling: Tiling | None, engine: Engine) -> Arrays:
     arrays, leading = {}, {dim: job.data.sizes[dim] for dim in ("member", "time")}
     for name, field in job.layout.fields.items():
-        variable = job.data.variables[name].to_base_variable()
         sizes = leading | dict(zip(field.dims, field.shape, strict=True))
-        whole = variable.ndim == len(sizes)
-        variable = variable.transpose(*sizes) if whole else variable.set_dims(sizes)
-        chunks = lazy_update.member_chunks(variable.shape)
+        shape = tuple(sizes.values())
+        chunks = lazy_update.member_chunks(shape)
         if tiling is not None:
-            chunks = lazy_update.tile_chunks(tiling, field, variable.shape)
-        arrays[name] = as_lazy(variable, chunks, engine)
+            chunks = lazy_update.tile_chunks(tiling, field, shape)
+        variable = job.data.variables[name].to_base_variable()
+        array = as_lazy(variable, dict(zip(sizes, chunks, strict=True)), engine)
+        arrays[name] = dask.array.broadcast_to(array, shape)
     return arrays
 
 
 def _timeline(job: Job) -> Timeline:
     """The observations within the runs' times."""
-    layout, times = job.layout, job.times
+    times = job.times
     assert times is not None
-    first = job.data[list(layout.fields)].isel(member=0, time=0, missing_dims="ignore").compute()
-    located = job.locate(layout.flatten(first))
+    located = job.locate(job.layout.flatten(job.first))
     timeline = Timeline(times, located)
     inside = (timeline.observed >= 0) & (timeline.observed <= timeline.offsets[-1])
     if not inside.any():
@@ -100,8 +101,16 @@ def _timeline(job: Job) -> Timeline:
     return timeline if inside.all() else Timeline(times, located.only(inside, "outside the window"))
 
 
+def _gathered(job: Job, arrays: Arrays, tiling: Tiling | None, engine: Engine) -> Arrays:
+    """Frozen variables too: the result's chunks are then alike, and each is read once."""
+    return {
+        name: lazy_update.gathered(arrays[name], field, tiling, engine)
+        for name, field in job.layout.fields.items()
+    }
+
+
 def _analysed(
-    job: Job, arrays: Arrays, update: GlobalUpdate | LocalUpdate, observed: Matrix, fit: Fit
+    job: Job, runs: Arrays, update: GlobalUpdate | LocalUpdate, observed: Matrix, fit: Fit
 ) -> Arrays:
     method, engine, count = job.method, observed.partition.engine, job.members
     ranks, errors = map(np.random.default_rng, np.random.SeedSequence(job.seed).spawn(2))
@@ -111,12 +120,6 @@ def _analysed(
     fit.describe(observed, ranks)
     if not fit.prior[1].any():
         raise InputError("All the members are the same where they are observed. Perturb them.")
-    tiling = update.tiling if isinstance(update, LocalUpdate) else None
-    runs = {
-        name: lazy_update.gathered(arrays[name], field, tiling, engine)
-        for name, field in job.layout.fields.items()
-        if tiling is not None or name not in job.frozen
-    }
     if isinstance(method, EnKF4D):
         modes = None
         if isinstance(method, POD4DEnKF):
@@ -133,7 +136,7 @@ def _analysed(
         members = {
             name: lazy_update.globally(array, mixture, engine) for name, array in runs.items()
         }
-    return members | {name: arrays[name].astype(float) for name in job.frozen}
+    return members | {name: runs[name].astype(float) for name in job.frozen}
 
 
 def _groups(
@@ -153,9 +156,10 @@ def _groups(
     starts = bounded({name: array[:, 0].mean(axis=0, dtype=float) for name, array in prior.items()})
     iterates = {name: dask.array.stack([starts[name], analysis[name][0, 0]]) for name in prior}
     (batch,) = Scan(analysis, job.layout, engine).observed(window)
-    observed = dask.array.from_delayed(batch, (1, window.size), float)[0]
-    costs = dask.delayed(_costs)(engine.lazy(engine.put([fit])[0]), batch)
-    cost, observation_cost = dask.array.from_delayed(costs, (2, 2), float)
+    observed = dask.array.from_delayed(batch, (1, window.size), float)
+    costs = Tasks("costs", [observed])
+    costs.add(_costs, *engine.put([fit]), block_of(observed, (0, 0)), at=(0, 0))
+    cost, observation_cost = costs.array(((2,), (2,)))
     history = {
         "cost": cost,
         "observation_cost": observation_cost,
@@ -170,7 +174,7 @@ def _groups(
         "iterates": label.runs(iterates, "iteration").assign_coords(iteration=[0, 1]),
         "history": label.history(history, iteration=np.arange(2)),
         "observations": label.observations(),
-        "fit": label.fit(fit.prior[0], observed, fit.prior, fit.weight),
+        "fit": label.fit(fit.prior[0], observed[0], fit.prior, fit.weight),
         "unused": label.unused(
             with_checked(label.located.unused, label.located.row[fit.weight == 0])
         ),

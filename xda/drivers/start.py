@@ -10,7 +10,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xda.covariance import bind
+from xda.covariance import EnsembleCovariance, bind
 from xda.drivers.job import Job
 from xda.ensemble.engine import Engine
 from xda.ensemble.matrix import Matrix
@@ -54,11 +54,14 @@ def start_of(job: Job, engine: Engine, on_runs: Callable[[int], None], window: A
         if job.covariance is None and not spread_of(ensemble.centred()).any():
             raise InputError("All the members are the same. Perturb them, or give covariance=.")
     else:
-        background = layout.flatten(job.data)
+        background = layout.flatten(job.first)
         digests = [_digest(background)]
     sampler = None
     if job.covariance is not None:
-        sampler = Sampler(bind(job.covariance, layout, job.frozen), partition)
+        bound = bind(job.covariance, layout, job.frozen)
+        if isinstance(job.covariance, EnsembleCovariance):
+            _ = bound.std  # reads the ensemble, and so finds its faults before the model runs
+        sampler = Sampler(bound, partition)
     located = job.locate(background)
     first = (located.time if job.times is None else job.times)[0]
     step = getattr(job.model, "time_step", None)

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import uuid
 import weakref
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,53 +14,86 @@ import dask
 import dask.array
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
 
 from xda.ensemble.engine import Engine
+from xda.errors import InputError
 
 FITS_IN_MEMORY = 2**28  # bytes
 Chunks = tuple[int, ...]
 
 
-def as_lazy(variable: xr.Variable, chunks: Chunks, engine: Engine) -> Any:
-    """``variable`` as a Dask array: in its own chunks, or else in ``chunks``."""
-    if variable.chunks is not None:
-        return variable.data
-    if variable.nbytes > FITS_IN_MEMORY and not variable._in_memory:
-        sizes = dict(zip(variable.dims, chunks, strict=True))
-        return variable.chunk(sizes, name=f"runs-{uuid.uuid4().hex}").data
-    values = variable.values
-    cuts = [_slices(sizes) for sizes in dask.array.core.normalize_chunks(chunks, values.shape)]
-    blocks = np.empty([len(each) for each in cuts], object)
-    for index, region in zip(np.ndindex(blocks.shape), itertools.product(*cuts), strict=True):
-        block = engine.lazy(engine.put([values[region]])[0])
-        blocks[index] = dask.array.from_delayed(block, values[region].shape, values.dtype)
-    return dask.array.block(blocks.tolist())
+class Tasks:
+    """One layer of a Dask graph. With a layer for each task, Dask's work grows with their square.
+
+    An argument is a plain value, an engine's handle, another task, or a list of these.
+    """
+
+    def __init__(self, name: str, sources: Iterable[Any] = ()) -> None:
+        self.name, self.sources = f"{name}-{uuid.uuid4().hex}", list(sources)
+        self.tasks: dict[Any, Any] = {}
+
+    def add(self, function: Callable[..., Any], *arguments: Any, at: Any = None) -> Any:
+        """A task. With ``at``, it makes that block of `array`."""
+        key = (self.name, *map(int, (len(self.tasks),) if at is None else at))
+        nested = (List(*each) if isinstance(each, list) else each for each in arguments)
+        self.tasks[key] = Task(key, function, *nested)
+        return TaskRef(key)
+
+    def delayed(self, *tasks: Any) -> list[Any]:
+        graph = self._graph()
+        return [Delayed(task.key, graph, layer=self.name) for task in tasks]
+
+    def array(self, chunks: tuple[Chunks, ...], dtype: Any = float) -> Any:
+        meta = np.empty((0,) * len(chunks), dtype)
+        return dask.array.Array(self._graph(), self.name, chunks, meta=meta)
+
+    def _graph(self) -> Any:
+        return HighLevelGraph.from_collections(self.name, self.tasks, dependencies=self.sources)
+
+
+def block_of(array: Any, at: Iterable[int]) -> Any:
+    """One block of an array, as an argument of `Tasks.add`."""
+    return TaskRef((array.name, *map(int, at)))
+
+
+def as_lazy(variable: xr.Variable, chunks: dict[str, int], engine: Engine) -> Any:
+    """A Dask array with the dimensions of ``chunks``: in its own chunks, or else in those."""
+    if variable.chunks is None:
+        sizes = {dim: chunks[str(dim)] for dim in variable.dims}
+        if variable.nbytes > FITS_IN_MEMORY and not variable._in_memory:
+            variable = variable.chunk(sizes, name=f"runs-{uuid.uuid4().hex}")
+        else:
+            variable = xr.Variable(variable.dims, _handed_over(variable.values, sizes, engine))
+    return variable.set_dims(tuple(chunks)).data
+
+
+def _handed_over(values: np.ndarray, chunks: dict[Any, int], engine: Engine) -> Any:
+    sizes = dask.array.core.normalize_chunks(tuple(chunks.values()), values.shape)
+    regions = itertools.product(*map(_slices, sizes))
+    blocks, tasks = engine.put([values[(*region, ...)] for region in regions]), Tasks("runs")
+    for at, block in zip(np.ndindex(*map(len, sizes)), blocks, strict=True):
+        tasks.add(np.asarray, block, at=at)
+    return tasks.array(sizes, values.dtype)
 
 
 def regrouped(array: Any, chunks: Chunks, engine: Engine) -> Any:
-    """``array`` in other chunks, by way of temporary files if they would not fit in memory.
-
-    A cluster needs none: its workers spill, and exchange the pieces on disk.
-    """
+    """``array`` in other chunks, by way of the disk if they would not fit in memory."""
     together = math.prod(max(*own, new) for own, new in zip(array.chunks, chunks, strict=True))
-    if engine.remote or together * array.itemsize <= FITS_IN_MEMORY // 2:
-        return array.rechunk(chunks)
+    largest = max(FITS_IN_MEMORY // 2, math.prod(array.chunksize) * array.itemsize)
+    if together * array.itemsize <= largest:
+        return array.rechunk(chunks, method="tasks")
+    if engine.remote:  # its workers need not share a folder: they exchange the pieces themselves
+        return array.rechunk(chunks, method="p2p")
     return dask.array.from_array(_Staged(array), chunks, name=False, meta=array._meta, fancy=False)
 
 
-def reordered(array: Any, axis: int, order: np.ndarray | None) -> Any:
-    """``array.take(order, axis)``, by slices where it is a flip or a roll."""
-    if order is None:
-        return array
-    before = (slice(None),) * axis
-    runs = np.split(order, np.flatnonzero(np.abs(np.diff(order)) != 1) + 1)
-    if len(runs) > 4:
-        return array[(*before, order)]
-    parts = []
-    for run in runs:
-        part = array[(*before, slice(int(run.min()), int(run.max()) + 1))]
-        parts.append(part if run[0] <= run[-1] else part[(*before, slice(None, None, -1))])
-    return dask.array.concatenate(parts, axis)
+def dividing(size: int, most: int) -> int:
+    """A length near ``most``, and no more, that divides ``size`` if any does."""
+    even = math.ceil(size / math.ceil(size / most))
+    return next((each for each in range(even, even // 3, -1) if size % each == 0), even)
 
 
 def _slices(sizes: tuple[int, ...]) -> list[slice]:
@@ -72,15 +106,23 @@ class _Staged:
 
     def __init__(self, array: Any) -> None:
         self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
-        self.cuts = [_slices(sizes) for sizes in array.chunks]
-        self.folder = Path(tempfile.mkdtemp(prefix="xda-"))
+        self.edges = [np.cumsum([0, *sizes]) for sizes in array.chunks]
+        parent = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        Path(parent).mkdir(parents=True, exist_ok=True)
+        if shutil.disk_usage(parent).free < array.nbytes:
+            raise InputError(
+                f"The runs are regrouped through {array.nbytes / 1e9:.1f} GB of files, for which "
+                f"{parent} has no room. Set Dask's temporary-directory to a larger disk, or put "
+                "all the members and times in each chunk."
+            )
+        self.folder = Path(tempfile.mkdtemp(prefix="xda-", dir=parent))
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
-        blocks = array.to_delayed()
-        dask.compute(
-            *(dask.delayed(np.save)(self._path(at), blocks[at]) for at in np.ndindex(blocks.shape))
-        )
+        tasks = Tasks("stage", [array])
+        places = np.ndindex(array.numblocks)
+        saved = [tasks.add(np.save, self._path(at), block_of(array, at)) for at in places]
+        dask.compute(*tasks.delayed(tasks.add(len, saved)))
 
-    def _path(self, index: tuple[int, ...]) -> Path:
+    def _path(self, index: Iterable[int]) -> Path:
         return self.folder / f"{'-'.join(map(str, index))}.npy"
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
@@ -88,22 +130,20 @@ class _Staged:
         picked = [np.arange(size)[each] for each, size in zip(key, self.shape, strict=True)]
         spans = [(int(each.min()), int(each.max()) + 1) if each.size else (0, 0) for each in picked]
         box = np.empty([high - low for low, high in spans], self.dtype)
-        overlaps = [
-            [
-                (i, cut.start, max(cut.start, low), min(cut.stop, high))
-                for i, cut in enumerate(cuts)
-                if cut.start < high and low < cut.stop
-            ]
-            for cuts, (low, high) in zip(self.cuts, spans, strict=True)
-        ]
+        overlaps = [_overlaps(edges, *span) for edges, span in zip(self.edges, spans, strict=True)]
         for parts in itertools.product(*overlaps):
-            chunk = np.load(self._path(tuple(part[0] for part in parts)), mmap_mode="r")
-            target = [
-                slice(a - low, b - low) for (_, _, a, b), (low, _) in zip(parts, spans, strict=True)
-            ]
-            box[tuple(target)] = chunk[
-                tuple(slice(a - start, b - start) for _, start, a, b in parts)
-            ]
+            index, source, target = zip(*parts, strict=True)
+            box[target] = np.load(self._path(index), mmap_mode="r")[source]
         return box[
             tuple(slice(None, None, each.step) if isinstance(each, slice) else 0 for each in key)
         ]
+
+
+def _overlaps(edges: np.ndarray, low: int, high: int) -> list[tuple[int, slice, slice]]:
+    """The chunks that a span meets, each with the shared part as it and as the span count it."""
+    found = []
+    for index in range(edges.searchsorted(low, "right") - 1, edges.searchsorted(high)):
+        start = edges[index]
+        a, b = max(start, low), min(edges[index + 1], high)
+        found.append((index, slice(a - start, b - start), slice(a - low, b - low)))
+    return found

@@ -1,18 +1,20 @@
 """One pass over lazy runs: each chunk is checked, and gives up the values that are observed."""
 
 import hashlib
+import itertools
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 
+from xda.ensemble.chunks import Tasks, block_of
 from xda.ensemble.engine import Engine
 from xda.ensemble.timeline import Window
 from xda.errors import InputError
 from xda.grid.layout import Layout
 
 _VALUES_PER_TASK = 2**22
+_VALUES_PER_PASS = 2**17  # the temporaries of a check stay in the cache
 
 
 def uneven_mask(name: str) -> InputError:
@@ -27,21 +29,17 @@ class Scan:
 
     def __init__(self, arrays: dict[str, Any], layout: Layout, engine: Engine) -> None:
         self.arrays, self.layout, self.engine = arrays, layout, engine
-        self.blocks = {name: array.to_delayed() for name, array in arrays.items()}
 
     def checksum(self, *, digest: bool) -> Any:
         """Lazily, a hash that depends on no chunking. It raises if the NaNs are not a mask."""
-        sums = []
-        for name, blocks in self.blocks.items():
-            starts = [np.cumsum([0, *sizes]).tolist() for sizes in self.arrays[name].chunks]
-            parts = [
-                dask.delayed(_inspect)(
-                    blocks[at], name, [s[i] for s, i in zip(starts, at, strict=True)], digest
-                )
-                for at in np.ndindex(blocks.shape)
-            ]
-            sums.append(dask.delayed(_compare)(name, parts))
-        return dask.delayed(str)(sums)
+        tasks, sums = Tasks("inspect", self.arrays.values()), []
+        for name, array in self.arrays.items():
+            edges, parts = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks], []
+            for at in np.ndindex(array.numblocks):
+                starts = tuple(along[index] for along, index in zip(edges, at, strict=True))
+                parts.append(tasks.add(_inspect, block_of(array, at), name, starts, digest))
+            sums.append(tasks.add(_compare, name, parts))
+        return tasks.delayed(tasks.add(str, sums))[0]
 
     def observed(self, window: Window) -> list[Any]:
         """Lazy batches ``(member, observation)``."""
@@ -58,22 +56,22 @@ class Scan:
             cuts |= set(np.cumsum(array.chunks[0]).tolist())
         edges = sorted(cuts)
         pieces: list[list[Any]] = [[] for _ in edges[1:]]
-        places = []
+        tasks, places = Tasks("observe", self.arrays.values()), []
         for name in self.arrays:
             ends = np.cumsum(self.arrays[name].chunks[0])
             for chunk, place, within in self._by_chunk(name, time, index):
                 places.append(place)
-                within = engine.lazy(engine.put([within])[0])
+                (within,) = engine.put([within])
                 for own, first, last in zip(pieces, edges, edges[1:], strict=False):
                     at = int(np.searchsorted(ends, first, side="right"))
                     offset = int(ends[at - 1]) if at else 0
-                    block = self.blocks[name][(at, *chunk)]
-                    own.append(dask.delayed(_pick)(block, first - offset, last - offset, within))
+                    block = block_of(self.arrays[name], (at, *chunk))
+                    own.append(tasks.add(_pick, block, first - offset, last - offset, within))
         observe = partial(
             _observe, window, np.argsort(np.concatenate(places)), list(map(len, needs))
         )
-        function = engine.lazy(engine.put([observe])[0])
-        return [dask.delayed(_call)(function, own) for own in pieces]
+        (function,) = engine.put([observe])
+        return tasks.delayed(*(tasks.add(_call, function, own) for own in pieces))
 
     def _by_chunk(
         self, name: str, time: np.ndarray, index: np.ndarray
@@ -125,24 +123,28 @@ def _observe(
     return observed
 
 
-def _inspect(block: np.ndarray, name: str, starts: list[int], digest: bool) -> tuple[Any, ...]:
+def _inspect(
+    block: np.ndarray, name: str, starts: tuple[int, ...], digest: bool
+) -> tuple[Any, ...]:
     """A chunk's place in space, a hash of its mask, and its part of the checksum."""
     if not block.size:
         return (), b"", 0
     valid, total = ~np.isnan(block[0, 0]), 0
-    factors = [
+    members, times, *factors = (
         _factors(axis, *pair) for axis, pair in enumerate(zip(starts, block.shape, strict=True))
-    ]
-    for member, factor in zip(block, factors[0].tolist(), strict=True):
-        if (np.isfinite(member) != valid).any():
+    )
+    step = max(1, _VALUES_PER_PASS // valid.size)
+    for member, first in itertools.product(range(len(members)), range(0, len(times), step)):
+        values = block[member, first : first + step]
+        if (np.isfinite(values) != valid).any():
             raise uneven_mask(name)
         if digest:
-            bits = np.where(valid, member, 0).astype(float, copy=False).view(np.uint64)
+            bits = np.where(valid, values, 0).astype(float, copy=False).view(np.uint64)
             bits ^= bits >> np.uint64(32)
-            for each in factors[:0:-1]:
+            for each in [*factors[::-1], times[first : first + step]]:
                 bits = bits @ each
-            total += int(bits) * factor
-    return tuple(starts[2:]), hashlib.sha256(np.packbits(valid).tobytes()).digest(), total
+            total += int(bits) * int(members[member])
+    return starts[2:], hashlib.sha256(np.packbits(valid).tobytes()).digest(), total
 
 
 def _factors(axis: int, start: int, size: int) -> np.ndarray:

@@ -30,6 +30,7 @@ _ROLE_OF_UNITS = {
     **dict.fromkeys(["degreeeast", "degreeseast", "degreee", "degreese"], "lon"),
     **dict.fromkeys(["pa", "hpa", "mb", "mbar", "millibar", "millibars"], "level"),
 }
+_REFERENCE_TIME = "forecast_reference_time"
 _ALIASES = {"latitude": "lat", "longitude": "lon", "vertical": "level"}
 
 
@@ -82,6 +83,8 @@ class Roles:
             found = [name for name in found if name in data.dims]
         if len(found) > 1 and isinstance(data, xr.DataArray):
             found = _of_this_variable(data, found)
+        if role == "time":
+            found = _not_of_reference(data, found)
         for prefer in (
             lambda name: data[name].ndim > 0,
             lambda name: name in data.dims,
@@ -101,6 +104,15 @@ class Roles:
         if attrs.get("standard_name") in ("grid_latitude", "grid_longitude"):
             return None  # a rotated pole's axes are not places on the Earth
         return role_of_attributes(attrs) or role_of_name(name)
+
+
+def _not_of_reference(data: xr.Dataset | xr.DataArray, candidates: list[str]) -> list[str]:
+    """A forecast's start is not its time, unless it has no other or the two are the same."""
+    times = {name: data.coords[name].variable for name in candidates if name in data.coords}
+    starts = [n for n, t in times.items() if t.attrs.get("standard_name") == _REFERENCE_TIME]
+    valid = [each for each in times.values() if each.attrs.get("standard_name") == "time"]
+    earlier = [name for name in starts if valid and not any(map(times[name].equals, valid))]
+    return [name for name in candidates if name not in earlier]
 
 
 def _of_this_variable(variable: xr.DataArray, candidates: list[str]) -> list[str]:

@@ -13,9 +13,11 @@ from xda.grid.brackets import bracket, bracket_longitude
 from xda.grid.coordinates import Roles, role_of_attributes, role_of_name
 from xda.grid.layout import state_variables
 from xda.grid.sphere import eastward_order
-from xda.grid.times import as_times, check_increasing
+from xda.grid.times import as_times, calendar_of, check_increasing
 from xda.grid.units import conversion, stated
+from xda.grid.vertical import measure_of
 from xda.observations.batch import Batch, Column
+from xda.observations.readers.classic import check_sources
 
 _MEANINGFUL = ("units", "standard_name", "positive")
 
@@ -29,7 +31,14 @@ def gridded_parts(data: Any, std: Any, coords: Mapping[str, str] | None) -> list
             f"from_grid takes a Dataset or a named DataArray, not this {type(data).__name__}. "
             "For a table, use from_table."
         )
+    check_sources(data)
     roles = Roles.of(data, coords)
+    for name in state_variables(data):
+        if data[name].sizes.get(member := roles.find(data[name], "member"), 0) > 1:
+            raise InputError(
+                f"The observations of {name!r} have the member dimension {member!r}. Select one "
+                f"member, as in ds.isel({member}=0), or rename a dimension that counts no members."
+            )
     variables = [data[name].compute() for name in sorted(state_variables(data))]
     return [Gridded(each, std, roles) for each in variables if each.notnull().any()]
 
@@ -109,8 +118,15 @@ class Gridded:
             "value": self.value,
             "std": self.std,
         }
-        table |= {name: self._spread(at) for name, at in self.coords.items() if name not in table}
-        return pd.DataFrame(table | ({"units": self.units} if self.units else {}))
+        for name, at in self.coords.items():
+            columns = _table_columns(name, self.roles.get(name), self._spread(at), at.attrs)
+            table |= {key: column for key, column in columns.items() if key not in table}
+        if self.units:
+            table["units"] = self.units
+        if self.times.dtype.kind == "O":  # written as text, a date no longer shows its calendar
+            calendar = calendar_of(self.times)
+            table["calendar"] = self.times[0].calendar if calendar == "standard" else calendar
+        return pd.DataFrame(table)
 
     def content(self) -> Iterator[Any]:
         yield from (self.name, self.units, self.sizes, self.roles, self.observed)
@@ -118,6 +134,25 @@ class Gridded:
         for name, coordinate in self.coords.items():
             yield from (name, coordinate.dims, coordinate.values)
             yield [str(coordinate.attrs.get(key)) for key in _MEANINGFUL]
+
+
+def _table_columns(
+    name: str, role: str | None, values: np.ndarray, attrs: Mapping[Any, Any]
+) -> dict[str, Any]:
+    """A coordinate under a name, and with the units, that say in a table what its attributes do."""
+    units, is_usual = stated(attrs.get("units")), role_of_name(name) == role
+    if role in ("lat", "lon"):
+        is_radians = units in ("rad", "radian", "radians")
+        return {name if is_usual else role: np.degrees(values) if is_radians else values}
+    if role == "level":
+        kind, units = measure_of(name, attrs)
+        if kind not in ("pressure", "height", "depth"):
+            return {name if is_usual else "sigma" if kind == "sigma" else "level": values}
+        if not is_usual or measure_of(name, {"units": units}).kind != kind:
+            name = kind
+        if measure_of(name, {}).units == units:
+            units = None
+    return {name: values} | ({f"{name}_units": units} if units else {})
 
 
 def _may_locate(coordinate: xr.DataArray) -> bool:

@@ -22,7 +22,8 @@ _USUAL_UNITS = {
 class Points:
     """The rows of a table that `tidy_table` has made.
 
-    The headers of the columns ``converted`` stated a unit, so theirs is beyond doubt.
+    The headers of the columns ``converted`` stated a unit, so theirs is beyond doubt. A column
+    such as ``level_units`` states those of ``level`` row by row.
     """
 
     def __init__(self, table: pd.DataFrame, *, converted: set[str]) -> None:
@@ -51,7 +52,10 @@ class Points:
 
     def batches(self) -> Iterator[Batch]:
         usable = np.flatnonzero(~self.missing & ~self.rejected)
-        keys = [name for name in ("variable", "units") if name in self.table]
+        names = [name for name in self.table.columns if name not in _NOT_COORDINATES]
+        folded = {str(name).lower(): name for name in names}
+        units = {name: folded[key] for name in names if (key := f"{name}_units".lower()) in folded}
+        keys = [name for name in ("variable", "units", *units.values()) if name in self.table]
         groups = self.table[keys].iloc[usable].groupby(keys, dropna=False, observed=True).ngroup()
         for within in groups.groupby(groups).indices.values():
             rows = usable[within]
@@ -62,11 +66,10 @@ class Points:
                     str(name),
                     role_of_name(name),
                     partial(self._column, name, rows),
-                    {"units": self.units.get(name)},
+                    {"units": self.units.get(name) or stated(first.get(units.get(name)))},
                     usual_units=_USUAL_UNITS.get(str(name).lower()),
                 )
-                for name in self.table.columns
-                if name not in _NOT_COORDINATES
+                for name in names
             ]
             yield Batch(
                 str(first["variable"]),

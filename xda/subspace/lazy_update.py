@@ -1,32 +1,40 @@
 """An ensemble-space analysis of lazy runs ``(member, time, *field.dims)``, as lazy arrays."""
 
 import math
+from operator import getitem
 from typing import Any
 
 import dask
-import dask.array
 import numpy as np
+import xarray as xr
 
-from xda.ensemble.chunks import Chunks, regrouped, reordered
+from xda.ensemble.chunks import Chunks, Tasks, block_of, dividing, regrouped
 from xda.ensemble.engine import Engine
 from xda.ensemble.matrix import Matrix
 from xda.grid.layout import Field
-from xda.subspace.localization import Taper
+from xda.subspace.localization import Space, Taper
 from xda.subspace.scales import factor_of, modes_of
-from xda.subspace.tiles import Tile, tile_order
+from xda.subspace.tiles import Tile, tile_order, tiles_of
 from xda.subspace.update import LocalUpdate, Tiling, combined_about_mean
 from xda.subspace.weights import Solver
 
-_VALUES_PER_CHUNK = 2**22
+_VALUES_PER_CHUNK = 2**21
 
 
 def member_chunks(shape: tuple[int, ...], own: tuple[int, ...] | None = None) -> Chunks:
     """Chunks with all the members, that divide those of the sizes ``own``."""
     sizes = [shape[0], *(own or shape)[1:]]
     for axis in range(1, len(sizes)):
-        parts = math.ceil(math.prod(sizes) / _VALUES_PER_CHUNK)
-        sizes[axis] = math.ceil(sizes[axis] / parts)
+        most = max(1, _VALUES_PER_CHUNK * sizes[axis] // math.prod(sizes))
+        sizes[axis] = dividing(sizes[axis], most)
     return tuple(sizes)
+
+
+def tiles_for(runs: xr.Dataset, space: Space) -> list[Tile]:
+    """Tiles with all the members and times, that divide the chunks of the largest variables."""
+    variables = sorted((runs.variables[name] for name in space.layout.fields), key=np.size)
+    chunks = {str(dim): max(sizes) for v in variables for dim, sizes in v.chunksizes.items()}
+    return tiles_of(space, _VALUES_PER_CHUNK // (runs.sizes["member"] * runs.sizes["time"]), chunks)
 
 
 def tile_chunks(tiling: Tiling, field: Field, shape: tuple[int, ...]) -> Chunks:
@@ -36,21 +44,21 @@ def tile_chunks(tiling: Tiling, field: Field, shape: tuple[int, ...]) -> Chunks:
 
 
 def gathered(array: Any, field: Field, tiling: Tiling | None, engine: Engine) -> Any:
-    """Runs in the chunks that an update works on: for tiles, in the canonical order too."""
+    """Runs in the chunks that an update works on."""
     if tiling is None:
         return regrouped(array, member_chunks(array.shape, array.chunksize), engine)
-    for axis, dim in enumerate(field.dims, 2):
-        array = reordered(array, axis, tiling.space.layout.axes[dim].order)
     return regrouped(array, tile_chunks(tiling, field, array.shape), engine)
 
 
 def lazy_modes(arrays: list[Any], energy: float) -> np.ndarray:
     """The leading modes, with each variable in units of its own spread."""
-    lazy = [
-        [dask.delayed(_factor)(block) for block in each.to_delayed().ravel()] for each in arrays
+    tasks = Tasks("factor", arrays)
+    lists = [
+        [tasks.add(_factor, block_of(array, at)) for at in np.ndindex(array.numblocks)]
+        for array in arrays
     ]
     factors = []
-    for parts in dask.compute(*lazy):
+    for parts in dask.compute(*tasks.delayed(*(tasks.add(list, each) for each in lists))):
         factor = np.concatenate([factor for factor, _ in parts])
         spread = np.linalg.norm(factor) / math.sqrt(sum(count for _, count in parts))
         factors.append(factor / (spread or 1))
@@ -58,8 +66,10 @@ def lazy_modes(arrays: list[Any], energy: float) -> np.ndarray:
 
 
 def globally(array: Any, weights: np.ndarray, engine: Engine) -> Any:
-    handle = engine.lazy(engine.put([weights])[0])
-    return array.map_blocks(_combined, handle, meta=array._meta.astype(float))
+    (handle,), tasks = engine.put([weights]), Tasks("analyse", [array])
+    for at in np.ndindex(array.numblocks):
+        tasks.add(_combined, block_of(array, at), handle, at=at)
+    return tasks.array(array.chunks)
 
 
 def locally(
@@ -69,33 +79,28 @@ def locally(
     tiling = update.tiling
     engine, layout = tiling.engine, tiling.space.layout
     members = len(next(iter(arrays.values())))
-    analysis = engine.lazy(engine.put([update.analysis(solver, members, Taper(), True)])[0])
-    sites = update.in_halos(list(map(engine.lazy, update.sites)))
-    halos = update.in_halos(list(map(engine.lazy, responses.blocks)))
-    sources = {name: array.to_delayed() for name, array in arrays.items()}
-    results = {name: np.empty(blocks.shape, object) for name, blocks in sources.items()}
+    (analysis,) = engine.put([update.analysis(solver, members, Taper(), True)])
+    sites, halos = update.in_halos(update.sites), update.in_halos(responses.blocks)
+    tasks, solved = Tasks("analyse", arrays.values()), []
     for tile, handle, near, halo in zip(tiling.tiles, tiling.handles, sites, halos, strict=True):
         fields = [layout.fields[name] for name in tile.variables]
-        places = [_chunk_index(field, tile, arrays[field.name].chunksize) for field in fields]
-        blocks = [sources[field.name][at] for field, at in zip(fields, places, strict=True)]
-        orders = [
+        places = {
+            each.name: _chunk_index(each, tile, arrays[each.name].chunksize) for each in fields
+        }
+        blocks = [block_of(arrays[name], at) for name, at in places.items()]
+        orders = tuple(
             [field.dims.index(dim) + 2 for dim in tile_order(field, tile)] for field in fields
-        ]
-        done = dask.delayed(_tile)(analysis, engine.lazy(handle), blocks, orders, near, halo)
-        for index, (field, at) in enumerate(zip(fields, places, strict=True)):
-            shape = [sizes[i] for sizes, i in zip(arrays[field.name].chunks, at, strict=True)]
-            results[field.name][at] = dask.array.from_delayed(done[index], shape, float)
-    analysed = {}
-    for name, blocks in results.items():
-        array = dask.array.block(blocks.tolist())
-        for axis, dim in enumerate(layout.fields[name].dims, 2):
-            if (order := layout.axes[dim].order) is not None:
-                array = reordered(array, axis, np.argsort(order))
-        analysed[name] = array
-    return analysed
+        )
+        solved.append((tasks.add(_tile, analysis, handle, blocks, orders, near, halo), places))
+    source = tasks.delayed(solved[0][0])
+    analysed = {name: Tasks("analysed", source) for name in arrays}
+    for task, places in solved:
+        for index, (name, at) in enumerate(places.items()):
+            analysed[name].add(getitem, task, index, at=at)
+    return {name: analysed[name].array(array.chunks) for name, array in arrays.items()}
 
 
-def _chunk_index(field: Field, tile: Tile, sizes: tuple[int, ...]) -> tuple[int, ...]:
+def _chunk_index(field: Field, tile: Tile, sizes: Chunks) -> tuple[int, ...]:
     starts = [tile.region[dim].start if dim in tile.region else 0 for dim in field.dims]
     return (0, 0, *(start // size for start, size in zip(starts, sizes[2:], strict=True)))
 
@@ -113,7 +118,7 @@ def _tile(
     analysis: Any,
     tile: Tile,
     blocks: list[np.ndarray],
-    orders: list[list[int]],
+    orders: tuple[list[int], ...],
     sites: Any,
     responses: Any,
 ) -> list[np.ndarray]:

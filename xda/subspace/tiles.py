@@ -2,17 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from xda.ensemble.chunks import dividing
 from xda.grid.layout import Field
 from xda.observations import Located
 from xda.subspace.localization import Space
 
 Region = dict[str, slice]
+Indices = dict[str, np.ndarray]  # along each dimension's canonical axis
 
 
 class Layer(NamedTuple):
@@ -41,8 +43,18 @@ class Sites:
     levels: dict[str, np.ndarray]
 
 
-def tiles_of(space: Space, length: int) -> list[Tile]:
-    """Tiles of about ``length`` values."""
+def tiles_of(space: Space, length: int, chunks: Mapping[str, int] | None = None) -> list[Tile]:
+    """Tiles of about ``length`` values.
+
+    With ``chunks``, the sizes in which some data is cut, they divide those chunks and are in the
+    data's own order along each dimension, not the canonical one: then little has to move.
+    """
+    indices = {
+        dim: np.arange(len(axis.values))
+        if chunks is None or axis.order is None
+        else np.argsort(axis.order)
+        for dim, axis in space.layout.axes.items()
+    }
     grids: list[list[Field]] = []
     for field in space.layout.fields.values():
         same = next((grid for grid in grids if _same_grid(space, grid[0], field)), None)
@@ -50,9 +62,11 @@ def tiles_of(space: Space, length: int) -> list[Tile]:
     tiles = []
     for grid in grids:
         dims = space.column_dims(grid[0])
-        layers = [layer for field in grid for layer in _layers(field, dims)]
+        layers = [layer for field in grid for layer in _layers(field, dims, indices)]
         sizes = {dim: len(space.layout.axes[dim].values) for dim in dims}
-        sides = tile_sides(sizes, max(1, length // len(layers)))
+        own = {dim: (chunks or {}).get(dim, size) for dim, size in sizes.items()}
+        sides = tile_sides(own, max(1, length // len(layers)))
+        sides |= {dim: dividing(own[dim], sides[dim]) for dim in dims if own[dim] < sizes[dim]}
         cuts = [
             [slice(at, min(at + sides[dim], size)) for at in range(0, size, sides[dim])]
             for dim, size in sizes.items()
@@ -60,7 +74,8 @@ def tiles_of(space: Space, length: int) -> list[Tile]:
         names = tuple(field.name for field in grid)
         for parts in itertools.product(*cuts):
             region = dict(zip(dims, parts, strict=True))
-            tiles.append(Tile(names, region, layers, _places(space, grid[0], region)))
+            along = {dim: indices[dim][part] for dim, part in region.items()}
+            tiles.append(Tile(names, region, layers, _places(space, grid[0], along)))
     return tiles
 
 
@@ -153,19 +168,18 @@ def _same_grid(space: Space, one: Field, other: Field) -> bool:
     return all(np.array_equal(np.asarray(a), np.asarray(b), equal_nan=True) for a, b in pairs)
 
 
-def _layers(field: Field, column_dims: tuple[str, ...]) -> list[Layer]:
+def _layers(field: Field, column_dims: tuple[str, ...], indices: Indices) -> list[Layer]:
     sizes = {d: n for d, n in zip(field.dims, field.shape, strict=True) if d not in column_dims}
     count = math.prod(sizes.values())
     if field.level_dim is None or field.level_dim not in sizes:
         return [Layer(field.name, None, 0.0)] * count
     each = count // sizes[field.level_dim]  # the level is a variable's first dimension
-    return [Layer(field.name, field.level_dim, float(index // each)) for index in range(count)]
+    levels = indices[field.level_dim].repeat(each)
+    return [Layer(field.name, field.level_dim, float(level)) for level in levels]
 
 
-def _places(space: Space, field: Field, region: Region) -> np.ndarray:
-    grid = np.meshgrid(
-        *(np.arange(part.start, part.stop) for part in region.values()), indexing="ij"
-    )
+def _places(space: Space, field: Field, region: Indices) -> np.ndarray:
+    grid = np.meshgrid(*region.values(), indexing="ij")
     position = {dim: index.ravel() for dim, index in zip(region, grid, strict=True)}
     count = grid[0].size if region else 1
     if space.angle and field.lat is not None and field.lon is not None:

@@ -56,11 +56,12 @@ class Tiling:
         layout: Layout,
         localization: Localization,
         members: int,
-        times: int = 1,
+        cut: Callable[[Space], list[Tile]] | None = None,
     ) -> None:
         self.engine, self.members = engine, members
         self.space = Space(localization, layout)
-        self.tiles = tiles_of(self.space, block_length(layout.size, members * times))
+        cut = cut or partial(tiles_of, length=block_length(layout.size, members))
+        self.tiles = cut(self.space)
         self.handles = engine.put(self.tiles)
         self.boxes = np.array([box_of(tile.places) for tile in self.tiles])
         self._last: tuple[list[np.ndarray], LocalUpdate] | None = None

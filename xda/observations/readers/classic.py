@@ -4,9 +4,24 @@ import math
 from pathlib import Path
 from typing import BinaryIO
 
+import xarray as xr
+
 from xda.errors import InputError
 
 _ITEM_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+
+
+def check_sources(data: xr.Dataset) -> None:
+    """Refuse data that was opened from a truncated file, as far as it remembers its files."""
+    sources = {each.encoding.get("source") for each in [data, *data.variables.values()]}
+    for source in sorted(each for each in sources if isinstance(each, str)):
+        try:
+            if Path(source).is_file():
+                check_complete(Path(source))
+        except OSError:  # it may be the workers' to read
+            continue
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
 
 
 def check_complete(path: Path) -> None:

@@ -17,7 +17,8 @@ from xda.result import Result
 
 __all__ = ["departures", "rank_histogram", "spread_error"]
 
-_NOT_PLACES = ["row", "variable", "value", "std", "background", "analysis", "prior_mean", "prior_spread", "rank", "used"]
+_NOT_PLACES = {"row", "variable", "value", "std", "background", "analysis", "rank", "used"}
+_NOT_PLACES |= {"prior_mean", "prior_spread"}
 
 
 def departures(result: Result, *, by: str | None = None, bins: int = 100) -> xr.Dataset:

@@ -172,8 +172,7 @@ def _picks(field: xr.DataArray, selection: Mapping[str, Any]) -> dict[str, int]:
     if not left:
         raise InputError(f"The selection leaves no dimension of {field.dims} to draw.")
     horizontal = {dim for each in _lat_lon(field.isel(picks)) or () for dim in each.dims}
-    whole = _lat_lon(field.isel(picks)) is not None
-    spare = [dim for dim in left if dim not in horizontal] if whole else left[:-2]
+    spare = [dim for dim in left if dim not in horizontal] if horizontal else left[:-2]
     return picks | dict.fromkeys([*spare, *(d for d in left[1:] if field.sizes[d] == 1)], -1)
 
 
@@ -281,6 +280,8 @@ def _row(
 
 def _field(axes: "Axes", field: xr.DataArray, colours: Mapping[str, Any], stations: bool) -> Any:
     if (places := _lat_lon(field)) is None:
+        if Roles().find(field, "level") == field.dims[1]:
+            field = field.T
         (y, y_title), (x, x_title) = (_axis(field[dim]) for dim in field.dims)
         axes.set(xlabel=x_title, ylabel=y_title, box_aspect=np.clip(len(y) / len(x), 0.5, 1))
         axes.yaxis.set_inverted(_points_down(field[field.dims[0]]))

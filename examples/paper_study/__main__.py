@@ -7,6 +7,7 @@ once for each core that you have, and they share the work.
 """
 
 import argparse
+import shutil
 from pathlib import Path
 
 from cases import cases, run
@@ -25,7 +26,7 @@ for case in chosen:
         with FileLock(path.with_suffix(".lock"), timeout=0):
             if not path.exists():
                 print(f"{case.method}, N = {case.anomalies}, {case.errors} errors", flush=True)
-                run(case).to_netcdf(path.with_suffix(".partial"))
+                run(case, arguments.folder).to_netcdf(path.with_suffix(".partial"))
                 path.with_suffix(".partial").replace(path)
     except Timeout:
         continue  # another process has it
@@ -33,6 +34,7 @@ for case in chosen:
 if all(case.path(arguments.folder).exists() for case in chosen):
     from report import report
 
+    shutil.rmtree(arguments.folder / "runs", ignore_errors=True)
     report(chosen, arguments.folder)
 else:
     print("Other processes have the remaining cases. The last to end writes the report.")

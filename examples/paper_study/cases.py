@@ -8,6 +8,7 @@ from typing import NamedTuple
 import dask
 import numpy as np
 import xarray as xr
+from shared_runs import SharedRuns
 
 import xda
 from xda.experiments import Twin, speedy_twin
@@ -22,14 +23,16 @@ class Case(NamedTuple):
     hours: int
 
     def path(self, folder: Path) -> Path:
-        return folder / f"{self.errors}-{self.method}-{self.anomalies}-{self.hours}h.nc".replace(" ", "_")
+        return folder / f"{self.errors}-{self.method}-{self.anomalies}-{self.hours}h.nc".replace(
+            " ", "_"
+        )
 
 
 def cases(quick: bool) -> list[Case]:
     if quick:
         return [Case("low_rank", method, 4, 6) for method in METHODS]
-    sizes = {"low_rank": [10, 20, 40, 80], "white": [20], "correlated": [20]}
-    return [Case(errors, method, n, 48) for method in METHODS for errors in sizes for n in sizes[errors]]
+    kinds = [("white", 20), ("correlated", 20), *(("low_rank", n) for n in (10, 20, 40, 80))]
+    return [Case(errors, method, n, 48) for errors, n in kinds for method in METHODS]
 
 
 @functools.lru_cache(1)
@@ -53,15 +56,16 @@ def method_of(case: Case, twin: Twin) -> xda.methods.Method:
     }[case.method]
 
 
-def run(case: Case) -> xr.Dataset:
+def run(case: Case, folder: Path) -> xr.Dataset:
     """Assimilate on one core, and keep the errors, the time and the first surface fields."""
     twin = twin_of(case.errors, case.hours)
+    model = SharedRuns(twin.model, folder / "runs", first=case.anomalies + 5)
     started = time.process_time()
     with dask.config.set(scheduler="synchronous"):
         result = twin.background.da.assimilate(
-            twin.observations, model=twin.model, covariance=twin.covariance, method=method_of(case, twin)
+            twin.observations, model=model, covariance=twin.covariance, method=method_of(case, twin)
         )
-    seconds = time.process_time() - started
+    seconds = time.process_time() - started + model.seconds_saved
     times, last = twin.truth["time"].values, result.history.sizes["iteration"] - 1
     errors = [twin.error(twin.forecast, by_time=True)]
     for iteration in range(1, last + 1):

@@ -1,22 +1,35 @@
 """Where the trust-region method looks, when the members only sample the prior ``B``."""
 
-import os
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from xda.ensemble.matrix import Matrix
+from xda.ensemble.runs import Runs
 from xda.methods.posterior import after_further_steps, held_out
 from xda.methods.searches import Basis, Search
 from xda.subspace import weights
 from xda.subspace.draws import Sampler, inner
 from xda.subspace.localization import Taper
 from xda.subspace.problem import Point
+from xda.subspace.surrogate import Surrogate
 from xda.subspace.update import LocalUpdate
 
-_TAPERS = (Taper(levels=2, other_variables=0), Taper(levels=2), Taper())
+# At the start B alone relates the variables, often not at all. Later the model mixes them.
+_AT_START = Taper(levels=1, other_variables=0)
+_THROUGHOUT = (Taper(levels=1, other_variables=0), Taper(levels=2))
 _STEPS_KEPT = 8
 _WORTH_SPANNING = 20  # unknowns per member, up to which the anomalies themselves are of use
+_LEAST_SPREAD = 0.3
+
+
+class _Local(NamedTuple):
+    """One way to localize."""
+
+    update: LocalUpdate
+    responses: Matrix
+    taper: Taper
 
 
 class SampledSearch(Search):
@@ -36,103 +49,126 @@ class SampledSearch(Search):
         return self.problem.localized and many and not self.published
 
     def basis(self, point: Point, iteration: int, spread: float) -> Basis | None:
-        problem, memory, fit = self.problem, self.memory, self.problem.fit
-        window = problem.window.until(memory["horizon"]) if self.wants_horizon() else problem.window
+        problem, memory = self.problem, self.memory
         size = spread * (1.0 if self.published else self._remaining(point))
         anomalies = problem.anomalies(iteration).map(partial(np.multiply, size))
+        window = problem.window.until(self._horizon)
         runs = problem.run_members(anomalies.shifted(point.state), window, keep=[0])
-        update = problem.updater(window)
-        observed = runs.observed(update.partition)
-        problem.describe(observed)
-        responses = fit.responses(observed, point.observed)
         # The model may project its input, and what it drops cannot be learnt.
         projected = runs.states(problem.setup.partition).at(0).centred()
         if problem.setup.free is not None:
             projected = projected.map(np.multiply, problem.setup.free)
-        tapers = self._tapers() if isinstance(update, LocalUpdate) else []
-        if "errors" not in memory:
-            options = {"taper": tapers[len(tapers) // 2]} if tapers else {}
-            errors = update(held_out(problem, projected.count), projected, responses, **options)
-            memory["errors"] = problem.whole(errors)
-
-        pairs: list[tuple[Matrix, Matrix]] = []
+        parts: list[tuple[Matrix, Matrix]] = []  # directions, and their responses
+        if problem.localized:
+            parts += self._localized(point, runs, projected)
         if not self.wants_horizon():
-            if tapers:
-                observed = runs.observed(problem.observation_blocks)
-            whitened = (
-                fit.responses(observed).take(slice(-1)) if tapers else responses.take(slice(-1))
-            )
-            pairs.append((anomalies.take(runs.kept).centred(), whitened))
-        if isinstance(update, LocalUpdate):
-            first, *rest = [
-                update(weights.increments, projected, responses, taper=taper, count=1)
-                for taper in tapers
-            ]
-            directions = self.sampler.project(first.stack(*rest))
-            kept, measured = self.along(point, directions)
-            if measured is not None:
-                pairs.append((directions.take(kept), measured))
+            observed = runs.observed(problem.observation_blocks)
+            problem.describe(observed)
+            responses = problem.fit.responses(observed)
+            parts.append((anomalies.take(runs.kept).centred(), responses.take(slice(-1))))
+            if "errors" not in memory:
+                update = problem.setup.global_update(window.size)
+                errors = update(held_out(problem, projected.count), projected, responses)
+                memory["errors"] = problem.whole(errors)
         if "steps" in memory:
-            pairs.append((memory["steps"], memory["step_responses"]))
-        if not pairs:
+            parts.append((memory["steps"], memory["step_responses"]))
+        if not parts:
             return None
-        directions, measured = (first.stack(*rest) for first, *rest in zip(*pairs, strict=True))
-        solved = self.sampler.solve(directions)
-        prior = solved.sum(_prior_terms, directions, point.state - problem.background)
+        directions, responses = (first.stack(*rest) for first, *rest in zip(*parts, strict=True))
+        offset = point.state - problem.background
+        prior = self.sampler.solve(directions).sum(_prior_terms, directions, offset)
         prior /= problem.inflation**2
         hessian = (prior[:, :-1] + prior[:, :-1].T) / 2
-        return Basis(directions, *self.quadratic(point, measured), hessian, prior[:, -1])
+        return Basis(directions, *self.quadratic(point, responses), hessian, prior[:, -1])
 
     def accept(self, coefficients: np.ndarray, old: Point, new: Point) -> None:
         problem, memory = self.problem, self.memory
         memory.setdefault("first", new.state)
         if self.published:
             return
-        rows = {
-            "steps": Matrix.of(problem.setup.partition, (new.state - old.state)[None]),
-            "step_responses": Matrix.of(
-                problem.observation_blocks,
-                ((new.observed - old.observed) * problem.fit.weight)[None],
-            ),
-        }
-        for name, row in rows.items():
-            memory[name] = (
-                memory[name].take(slice(1 - _STEPS_KEPT, None)).stack(row)
-                if name in memory
-                else row
-            )
+        step = Matrix.of(problem.setup.partition, (new.state - old.state)[None])
+        change = (new.observed - old.observed) * problem.fit.weight
+        response = Matrix.of(problem.observation_blocks, change[None])
+        for name, row in (("steps", step), ("step_responses", response)):
+            recent = slice(1 - _STEPS_KEPT, None)
+            memory[name] = memory[name].take(recent).stack(row) if name in memory else row
 
     def forget(self) -> None:
         self.memory.pop("steps", None)
         self.memory.pop("step_responses", None)
 
     def errors(self, state: np.ndarray) -> Matrix:
+        if "errors" not in self.memory:
+            return self.anomalies
         moved = state - self.memory.get("first", state)
         return after_further_steps(self.problem, self.memory["errors"], moved)
+
+    @property
+    def _horizon(self) -> int:
+        last = len(self.problem.window.times) - 1
+        return self.memory["horizon"] if self.wants_horizon() else last
+
+    @cached_property
+    def _surrogate(self) -> Surrogate | None:
+        surrogate = Surrogate(self.problem, self.memory) if self.wants_horizon() else None
+        return surrogate if surrogate and surrogate.wanted else None
+
+    @cached_property
+    def _tapers(self) -> list[tuple[LocalUpdate, list[Taper]]]:
+        """The observations up to the horizon and those at the start, with tapers that differ."""
+        problem = self.problem
+        fields = problem.setup.layout.fields.values()
+        levels, several = any(field.level_dim for field in fields), len(fields) > 1
+        times = {self._horizon: list(_THROUGHOUT)}
+        if problem.window.ends[0]:
+            times.setdefault(0, []).append(_AT_START)
+        choices = []
+        for time, tapers in times.items():
+            update = problem.updater(problem.window.until(time))
+            assert isinstance(update, LocalUpdate)
+            plain = [
+                Taper(t.levels if levels else np.inf, t.other_variables if several else 1)
+                for t in tapers
+            ]
+            choices.append((update, list(dict.fromkeys(plain))))
+        return choices
+
+    def _localized(
+        self, point: Point, runs: Runs, anomalies: Matrix
+    ) -> list[tuple[Matrix, Matrix]]:
+        problem, memory, ways = self.problem, self.memory, []
+        for update, tapers in self._tapers:
+            observed = runs.observed(update.partition)
+            problem.describe(observed)
+            responses = problem.fit.responses(observed, point.observed)
+            ways += [_Local(update, responses, taper) for taper in tapers]
+        found = [
+            update(weights.increments, anomalies, responses, taper=taper, count=1)
+            for update, responses, taper in ways
+        ]
+        if self._surrogate is not None:
+            found.append(self._surrogate.direction(point))
+        directions = self.sampler.project(found[0].stack(*found[1:]))
+        kept, measured = self.along(point, directions)
+        if measured is None:
+            return []
+        if "errors" not in memory and self.wants_horizon():
+            # The posterior is that of the taper whose whole step does most for the fit.
+            hessian, gradient = self.quadratic(point, measured)
+            costs = (gradient + np.diag(hessian) / 2)[kept < len(ways)]
+            best = int(kept[costs.argmin()]) if len(costs) else 0
+            update, responses, taper = ways[best]
+            errors = update(held_out(problem, anomalies.count), anomalies, responses, taper=taper)
+            memory["errors"] = problem.whole(errors)
+            memory["first"] = point.state + found[best].gather()[0]
+        return [(directions.take(kept), measured)]
 
     def _remaining(self, point: Point) -> float:
         """The error that is left, as a share of the background's, judged by the innovations."""
         fit = self.problem.fit
-        excess = max(2 * fit.cost(point.observed) - np.count_nonzero(fit.weight), 0)
+        excess = max(2 * fit.cost(point.observed) - int(np.count_nonzero(fit.weight)), 1e-9)
         initial = self.memory.setdefault("excess", excess)
-        if initial == excess:
-            return 1.0
-        return float(
-            np.clip(np.sqrt(excess / max(initial, 1e-9)), float(os.environ.get("FLOOR", 0.3)), 1)
-        )
-
-    def _tapers(self) -> list[Taper]:
-        """Those that differ on this state."""
-        fields = self.problem.setup.layout.fields.values()
-        levels = any(field.level_dim for field in fields)
-        tapers = eval(os.environ["TAPERS"]) if "TAPERS" in os.environ else _TAPERS
-        distinct = {
-            Taper(
-                taper.levels if levels else np.inf, taper.other_variables if len(fields) > 1 else 1
-            ): None
-            for taper in tapers
-        }
-        return list(distinct)
+        return float(np.clip(np.sqrt(excess / initial), _LEAST_SPREAD, 1))
 
 
 def _prior_terms(solved: np.ndarray, directions: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -1,0 +1,201 @@
+"""A direction from 4D-Var with a learnt linear model, for regions that are observed only late."""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from xda.covariance import BoundCovariance
+from xda.ensemble.matrix import Matrix
+from xda.ensemble.timeline import Window
+from xda.grid.layout import Layout
+from xda.grid.sphere import unit_vectors
+from xda.optimize.conjugate_gradients import conjugate_gradients
+from xda.subspace.harmonics import BAND, Harmonics, degrees_needed
+from xda.subspace.problem import Point, Problem
+from xda.subspace.propagator import Propagator, regress
+
+_SEEN_LATE = 0.2  # the share of the globe above which a surrogate is worth its runs
+_SPREAD = 0.3  # of the runs that it learns from, in background errors
+_SAMPLES_PER_WEIGHT = 5
+_RUNS_PER_MEMBER = 12  # at most
+_HELD_OUT = 6  # runs that measure its error instead of being fitted
+_CG_STEPS = 60  # more only fit its own errors
+_LEARNT = ("weights", "scale", "error", "spread")
+
+
+class Surrogate:
+    """Learns once, and keeps what it has learnt in ``memory``."""
+
+    def __init__(self, problem: Problem, memory: dict[str, Any]) -> None:
+        self.problem, self.memory, self.engine = problem, memory, problem.setup.engine
+        steps = min(max(2 * memory["horizon"], 2), len(problem.window.times) - 1)
+        self.window = problem.window.until(steps)
+        self.grid = _global_grid(problem.setup.layout)
+
+    @cached_property
+    def wanted(self) -> bool:
+        """Whether it applies, and much of the globe is out of reach of the first observations."""
+        problem, window = self.problem, self.window
+        sampler, tiling, steps = problem.sampler, problem.setup.tiling, np.diff(window.offsets)
+        assert sampler is not None and tiling is not None
+        if self.grid is None or not tiling.space.angle or not sampler.covariance.can_multiply:
+            return False
+        if not len(steps) or not np.allclose(steps, steps[0]):
+            return False
+        position = problem.setup.timeline.located.position
+        places = position["lat"][window.rows] + 1j * position["lon"][window.rows]
+        field = next(iter(problem.setup.layout.fields.values()))
+        columns = unit_vectors(np.ravel(field.lat), np.ravel(field.lon))  # type: ignore[arg-type]
+        reach = 2 * math.sin(min(tiling.space.angle, math.pi / 2))
+        first, later = (
+            _reached(columns, each, reach) for each in np.split(places, window.ends[:1])
+        )
+        return bool(np.mean(later & ~first) > _SEEN_LATE)
+
+    def direction(self, point: Point) -> Matrix:
+        problem, rows = self.problem, slice(self.window.size)
+        assert problem.sampler is not None
+        if "surrogate_weights" not in self.memory:
+            self._learn(point)
+        fit = problem.fit
+        given = (
+            (fit.value - point.observed)[rows],
+            fit.weight[rows],
+            point.state - problem.background,
+        )
+        task = partial(_increment, problem.inflation**2)
+        row = self.engine.map(
+            task, self._learnt, [problem.sampler.handle], self.engine.put([given])
+        )
+        return Matrix.from_rows(problem.setup.partition, row, 1)
+
+    @cached_property
+    def _learnt(self) -> list[Any]:
+        weights, scale, error, spread = (self.memory[f"surrogate_{name}"] for name in _LEARNT)
+        propagator = self._propagator(self.memory["surrogate_degrees"], weights.view("c8"), scale)
+        return self.engine.put([(propagator, _operator(self.window, len(scale)), error, spread)])
+
+    def _propagator(self, degrees: int, weights: np.ndarray, scale: np.ndarray) -> Propagator:
+        assert self.grid is not None
+        harmonics = Harmonics(*self.grid, degrees)
+        return Propagator(harmonics, harmonics.neighbours(), weights, scale, len(self.window.times))
+
+    def _learn(self, point: Point) -> None:
+        assert self.grid is not None
+        problem, engine, times = self.problem, self.engine, len(self.window.times)
+        control = engine.put([point.trajectory[:times]])
+        held_out = engine.map(_differences, [self._runs(point, _HELD_OUT, 0)], control)
+        ((scale, degrees),) = engine.get(engine.map(partial(_scales, *self.grid), held_out))
+        blank = engine.put([self._propagator(degrees, np.zeros(0), scale)])
+        layers = len(scale) // (len(self.grid[0]) * self.grid[1])
+        needed = _SAMPLES_PER_WEIGHT * (2 * BAND + 1) * layers / (times - 1)
+        samples = []
+        for batch in range(min(round(needed / problem.members) or 1, _RUNS_PER_MEMBER)):
+            runs = self._runs(point, problem.members, batch + 1)
+            samples += engine.map(_analysed, runs, control * len(runs), blank * len(runs))
+        (learnt,) = engine.get(engine.map(partial(_fit, self.grid[1]), blank, [samples], held_out))
+        self.memory |= {
+            f"surrogate_{name}": each for name, each in zip(_LEARNT, learnt, strict=True)
+        }
+        self.memory["surrogate_degrees"] = degrees
+
+    def _runs(self, point: Point, count: int, batch: int) -> list[Any]:
+        problem, window = self.problem, self.window
+        assert problem.sampler is not None
+        draws = problem.sampler.draw(count, problem.rng("surrogate", batch))
+        members = draws.map(partial(np.multiply, _SPREAD * problem.inflation)).shifted(point.state)
+        return problem.run_members(members, window, range(len(window.times))).batches
+
+
+def _global_grid(layout: Layout) -> tuple[np.ndarray, int] | None:
+    """The latitudes and the number of longitudes, if all variables share a whole, regular globe."""
+    first, *others = fields = list(layout.fields.values())
+    if first.lat is None or first.lon is None or first.lat.ndim != 2:
+        return None
+    if any(each.valid is not None for each in fields):
+        return None
+    if any(each.horizontal != first.horizontal or each.lat is None for each in others):
+        return None
+    lat, lon = first.lat[:, 0], first.lon[0]
+    rectangular = np.allclose(first.lat.T, lat) and np.allclose(first.lon, lon)
+    around = np.allclose(np.diff(lon) % 360, 360 / len(lon), atol=1e-3)
+    gaps = np.diff([-90, *lat, 90])
+    whole = len(lat) > 3 and (gaps[1:-1] > 0).all() and gaps.max() <= 1.5 * np.median(gaps)
+    return (lat, len(lon)) if rectangular and around and whole else None
+
+
+def _reached(columns: np.ndarray, places: np.ndarray, chord: float) -> np.ndarray:
+    places = np.unique(places[np.isfinite(places)])
+    return KDTree(unit_vectors(places.real, places.imag)).query(columns)[0] <= chord
+
+
+def _operator(window: Window, size: int) -> sparse.csr_array:
+    """From a flat ``(time, state)`` run to the observations. The nonlinear ones' rows are empty."""
+    entries = []
+    for time, rows, operator, weight in window.taps:
+        linear, matrix = operator.linear()
+        part = matrix.tocoo()
+        row = linear[part.row]
+        values = part.data if weight is None else part.data * weight[row]
+        entries.append((values, row + rows.start, part.col.astype(np.int64) + time * size))
+    values, row, column = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, (row, column)), shape=(window.size, len(window.times) * size))
+
+
+def _differences(batches: list[Any], control: np.ndarray) -> np.ndarray:
+    return np.concatenate([batch.states for batch in batches]) - control
+
+
+def _scales(lat: np.ndarray, longitudes: int, runs: np.ndarray) -> tuple[np.ndarray, int]:
+    points = len(lat) * longitudes
+    size = np.sqrt(np.mean(runs.reshape(-1, runs.shape[2] // points, points) ** 2, axis=(0, 2)))
+    scale = np.repeat(np.where(size > 0, size, 1), points)
+    return scale, degrees_needed(runs[:, 0] / scale, lat, longitudes)
+
+
+def _analysed(batch: Any, control: np.ndarray, blank: Propagator) -> list[np.ndarray]:
+    runs = (batch.states - control) / blank.scale
+    return [np.array([blank.harmonics.analyse(state) for state in run]) for run in runs]
+
+
+def _fit(
+    longitudes: int, blank: Propagator, samples: list[list[np.ndarray]], held_out: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The weights, the scale, and by latitude the variances of its error and of the runs."""
+    weights = regress(np.array([run for batch in samples for run in batch]), blank.neighbours)
+    propagator = Propagator(blank.harmonics, blank.neighbours, weights, blank.scale, blank.times)
+    errors = np.array([propagator.forward(run[0]) - run.ravel() for run in held_out])
+    variances = (
+        np.mean(each.reshape(len(each), -1, longitudes) ** 2, axis=(0, 2))
+        for each in (errors, held_out)
+    )
+    return weights.view("f4"), blank.scale, *variances
+
+
+def _increment(
+    factor: float,
+    learnt: tuple[Any, ...],
+    covariance: BoundCovariance,
+    given: tuple[np.ndarray, ...],
+) -> np.ndarray:
+    """The incremental 4D-Var step from an iterate, with the prior ``factor B``."""
+    (propagator, operator, *variances), (innovations, weight, offset) = learnt, given
+    squared = operator.power(2)
+    longitudes = operator.shape[1] // len(variances[0])
+    error, spread = (weight**2 * (squared @ np.repeat(each, longitudes)) for each in variances)
+    # The surrogate errs in proportion to the step, whose size the innovations tell.
+    remaining = np.sum((spread > 0) * (innovations * weight) ** 2 / (1 + spread))
+    precision = weight**2 / (1 + error * remaining / max(np.sum(spread / (1 + spread)), 1e-300))
+
+    def pull_back(values: np.ndarray) -> np.ndarray:
+        return factor * propagator.transpose(operator.T @ (precision * values))
+
+    def curvature(step: np.ndarray) -> np.ndarray:
+        return pull_back(operator @ propagator.forward(step))
+
+    downhill = pull_back(innovations) - covariance.solve(offset)
+    return conjugate_gradients(curvature, covariance.multiply, downhill, _CG_STEPS)[None]

@@ -1,6 +1,6 @@
 """How a result fits its observations, and whether its ensemble knows its own error."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -28,7 +28,7 @@ def departures(result: Result, *, by: str | None = None, bins: int = 100) -> xr.
     One with more than ``bins`` distinct values is cut into that many equal intervals.
     """
     rows = _used(result)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in ("background", "analysis"):
         departure = rows["value"].values - rows[name].values
         columns |= {f"{name}_mean": departure, f"{name}_rms": departure**2}
@@ -68,13 +68,15 @@ def rank_histogram(result: Result, truth: xr.Dataset | None = None) -> xr.Datase
     """
     if truth is None:
         rows, length = _with_prior(result), result.settings["members"] + 1
-        names, ranks = rows["variable"].values, rows["rank"].values.astype(int)
+        labels, ranks = rows["variable"].values, rows["rank"].values.astype(int)
         counts = {
-            name: np.bincount(ranks[names == name], minlength=length) for name in sorted(set(names))
+            name: np.bincount(ranks[labels == name], minlength=length)
+            for name in sorted(set(labels))
         }
     else:
         ensemble, truth, member = _posterior(result, truth)
-        (counts,) = dask.compute({n: _ranks(ensemble[n], truth[n], member) for n in sorted(truth)})
+        names = sorted(map(str, truth))
+        (counts,) = dask.compute({n: _ranks(ensemble[n], truth[n], member) for n in names})
     table = xr.DataArray(np.array(list(counts.values())), dims=("variable", "rank"))
     total = table.sum("rank")
     return xr.Dataset(
@@ -145,7 +147,7 @@ def _places(result: Result, rows: xr.Dataset, by: str | None) -> dict[str, xr.Da
 
 def _level(data: xr.Dataset) -> str:
     found = (Roles().find(variable, "level") for variable in data.data_vars.values())
-    return next((name for name in found if name in data.dims), "level")
+    return next((str(name) for name in found if name in data.dims), "level")
 
 
 def _binned(values: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +167,7 @@ def _with_units(table: xr.Dataset, result: Result) -> xr.Dataset:
     return table.assign_coords(units=("variable", list(map(str, units))))
 
 
-def _posterior(result: Result, truth: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, Hashable]:
+def _posterior(result: Result, truth: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, str]:
     """The ensemble and the truth where they have both, and the member dimension's name."""
     ensemble = result.ensemble
     (member,) = set(ensemble.dims) - set(result.analysis.dims)
@@ -180,12 +182,10 @@ def _posterior(result: Result, truth: xr.Dataset) -> tuple[xr.Dataset, xr.Datase
     ensemble, truth = matched(ensemble[names], truth[names], str(time))
     if lacking := set(ensemble.dims) - {member, *truth.dims}:
         raise InputError(f"The truth lacks the state's dimensions {sorted(map(str, lacking))}.")
-    return ensemble.astype(float), truth, member
+    return ensemble.astype(float), truth, str(member)
 
 
-def _variances(
-    ensemble: xr.Dataset, truth: xr.Dataset, member: Hashable, by: str | None
-) -> xr.Dataset:
+def _variances(ensemble: xr.Dataset, truth: xr.Dataset, member: str, by: str | None) -> xr.Dataset:
     dim = _level(ensemble) if by == "level" else by
     if by is not None and dim not in truth.dims:
         raise InputError(f"by is {by!r}, but with a truth it is one of {list(truth.dims)}.")
@@ -206,7 +206,7 @@ def _variances(
     return table if dim == by else table.rename({dim: by})
 
 
-def _ranks(runs: xr.DataArray, truth: xr.DataArray, member: Hashable) -> Any:
+def _ranks(runs: xr.DataArray, truth: xr.DataArray, member: str) -> Any:
     """Lazy counts. A truth that equals some members is shared among the ranks that it may have."""
     valid = truth.notnull() & runs.notnull().all(member)
     below, ties = (runs < truth).sum(member), (runs == truth).sum(member)

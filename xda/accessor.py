@@ -1,5 +1,6 @@
 """``ds.da``: checks the arguments, then calls down."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
@@ -14,10 +15,12 @@ from xda.drivers.progress import Progress
 from xda.drivers.runs_made import analyse_runs
 from xda.drivers.single import assimilate_window
 from xda.ensemble.engine import Engine, LostData, active_engine
+from xda.errors import StoreError
 from xda.grid.bounds import Limits
 from xda.methods import Method
 from xda.observations import Observations
 from xda.result import Result
+from xda.store import read
 from xda.subspace.pod import pod
 
 _RESTARTS = 5
@@ -122,18 +125,31 @@ class Accessor:
 
 
 def _run(driver: Callable[[Job, Engine, Progress], Result], job: Job) -> Result:
-    """A job depends on its arguments alone, so one that loses data can simply go again."""
-    for attempt in range(_RESTARTS + 1):
+    """A job depends on its arguments alone, so one that loses data can simply go again.
+
+    If workers die twice in one place, the model may be killing them, and is kept apart.
+    """
+    losses, reached, isolate = 0, None, False
+    while True:
         try:
-            with active_engine() as engine, Progress(job.progress) as progress:
+            with active_engine(isolate=isolate) as engine, Progress(job.progress) as progress:
                 return driver(job, engine, progress)
         except LostData as error:
-            if attempt == _RESTARTS:
+            before, reached = reached, _reached(job.store)
+            losses = losses + 1 if reached == before else 1
+            if losses > _RESTARTS or (isolate and error.repeatedly and losses > 2):
                 raise RuntimeError(
                     "Workers keep dying with data that the job needs. Their logs give the cause, "
                     "which is often too little memory."
                 ) from error
-            origin = "the start" if job.store is None else "the store's last iteration"
-            message = f"A worker died with data that the job needs. Going on from {origin}."
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-    raise AssertionError
+            isolate = isolate or error.repeatedly or losses > 1
+        origin = "the start" if reached is None else "the store's last iteration"
+        message = f"A worker died with data that the job needs. Going on from {origin}"
+        apart = ", with the model in processes of its own" if isolate and job.model else ""
+        warnings.warn(f"{message}{apart}.", RuntimeWarning, stacklevel=3)
+
+
+def _reached(store: Any) -> Any:
+    with contextlib.suppress(StoreError):
+        return None if store is None else read(store).status
+    return None

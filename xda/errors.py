@@ -12,8 +12,12 @@ class ModelError(RuntimeError):
     """The model failed, or too many of its runs did."""
 
 
-class StoreError(InputError, OSError):
+class StoreError(OSError, InputError):  # in the other order, Dask cannot send it from a worker
     """A store that cannot be read, written or resumed. What it held is unharmed."""
+
+
+class Replaced(StoreError):
+    """Values that were opened lazily are no longer in their store."""
 
 
 def require(module: str, extra: str) -> ModuleType:

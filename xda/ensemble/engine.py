@@ -11,31 +11,41 @@ from typing import Any
 import cloudpickle
 import dask
 import dask.base
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from xda.errors import Replaced
 
 Handle = Any  # a value, or the future of one on a cluster
 _LARGEST_IN_GRAPH = 2**18  # bytes
+_LARGEST_IN_EACH_TASK = 2**14
 
 
 class LostData(Exception):
-    """A worker died with the only copy of something that cannot be computed again."""
+    """A worker died with something that cannot be computed again."""
+
+    def __init__(self, message: str, repeatedly: bool = False) -> None:
+        super().__init__(message)
+        self.repeatedly = repeatedly  # Dask has already seen several die on one task
 
 
 class Engine:
     """Dask's local schedulers: a handle is the value itself."""
 
     remote = False
+    isolate = False  # whether the model runs in processes of its own
+    resumed = False  # whether handles come from a store, which will not keep their values
 
     def map(self, function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Handle]:
         """One task for each set of arguments, which may be handles or lists of handles."""
         calls = list(zip(*arguments, strict=True))
         if len(calls) == 1:
-            return [function(*calls[0])]
+            return [_ordered(function(*calls[0]))]
         tasks = [dask.delayed(_Call(function, call), pure=False)() for call in calls]
         return list(dask.compute(*tasks))
 
     def put(self, values: Sequence[Any]) -> list[Handle]:
-        return list(values)
+        return list(map(_ordered, values))
 
     def get(self, handles: Sequence[Handle]) -> list[Any]:
         return list(handles)
@@ -48,9 +58,8 @@ class Engine:
         """A handle as a ``dask.delayed``."""
         return dask.delayed(_Call(_same, (handle,)), pure=False)()
 
-    def killed(self, handles: Sequence[Handle]) -> list[Exception | None]:
-        """Wait, and give the error of each task that killed every worker that tried it."""
-        return [None] * len(handles)
+    def wait(self, handles: Sequence[Handle]) -> None:
+        """Until they are all computed."""
 
 
 class ClusterEngine(Engine):
@@ -58,30 +67,38 @@ class ClusterEngine(Engine):
 
     remote = True
 
-    def __init__(self, client: Any) -> None:
-        self.client = client
+    def __init__(self, client: Any, isolate: bool) -> None:
+        self.client, self.isolate = client, isolate
 
     def map(self, function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Handle]:
         name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
+        if len(blob := cloudpickle.dumps(function)) <= _LARGEST_IN_EACH_TASK:
+            task = functools.partial(_pickled_on_worker, blob)
+            return self.client.map(task, *arguments, key=name, pure=False)
         functions = self.put([function]) * len(arguments[0])
-        with _losses():
-            return self.client.map(_on_worker, functions, *arguments, key=name, pure=False)
+        return self.client.map(_on_worker, functions, *arguments, key=name, pure=False)
 
     def put(self, values: Sequence[Any]) -> list[Handle]:
-        handles = []
+        """Small values go in the graph, where they outlive any worker. Others are scattered."""
+        values, blobs, size = super().put(values), [], 0
         for value in values:
-            large = getattr(value, "nbytes", 0) > _LARGEST_IN_GRAPH
-            if large or len(blob := cloudpickle.dumps(value)) > _LARGEST_IN_GRAPH:
-                self.client.wait_for_workers(1)
-                with _losses(OSError):
-                    handles += self.client.scatter([value], hash=False)
-            else:
-                handles.append(self.client.submit(pickle.loads, blob, pure=False))
-        return handles
+            if getattr(value, "nbytes", 0) > _LARGEST_IN_GRAPH:
+                return self._scatter(values)
+            blobs.append(cloudpickle.dumps(value))
+            size += len(blobs[-1])
+            if len(blobs[-1]) > _LARGEST_IN_GRAPH or size > 8 * _LARGEST_IN_GRAPH:
+                return self._scatter(values)
+        return self.client.map(_unpickled, blobs, key="put", pure=False)
+
+    def _scatter(self, values: list[Any]) -> list[Handle]:
+        self.client.wait_for_workers(1)
+        try:
+            return self.client.scatter(values, hash=False)
+        except OSError as error:
+            raise LostData(str(error)) from error
 
     def get(self, handles: Sequence[Handle]) -> list[Any]:
-        with _losses():
-            return self.client.gather(list(handles))
+        return self.client.gather(list(handles))
 
     def compute(self, lazy: Sequence[Any]) -> list[Handle]:
         return self.client.compute(list(lazy))
@@ -89,31 +106,31 @@ class ClusterEngine(Engine):
     def lazy(self, handle: Handle) -> Any:
         return dask.delayed(_same)(handle)
 
-    def killed(self, handles: Sequence[Handle]) -> list[Exception | None]:
-        from distributed import KilledWorker
-
-        with _losses():
-            errors = [handle.exception() for handle in handles]
-        return [error if isinstance(error, KilledWorker) else None for error in errors]
+    def wait(self, handles: Sequence[Handle]) -> None:
+        self.get(self.map(type, handles))
 
 
 @contextlib.contextmanager
-def active_engine() -> Iterator[Engine]:
-    """The engine of the active scheduler.
+def active_engine(*, isolate: bool = False) -> Iterator[Engine]:
+    """The engine of the active scheduler. What a worker's death causes becomes `LostData`.
 
     BLAS is held to one thread: Dask supplies the parallelism, and sums keep their order.
     """
     client = getattr(dask.base.get_scheduler(), "__self__", None)
     with _thread_pools().limit(limits=1):
-        yield ClusterEngine(client) if hasattr(client, "scatter") else Engine()
+        if not hasattr(client, "scatter"):
+            yield Engine()
+            return
+        from distributed import KilledWorker
 
-
-@contextlib.contextmanager
-def _losses(*more: type[Exception]) -> Iterator[None]:
-    try:
-        yield
-    except (CancelledError, *more) as error:
-        raise LostData(str(error)) from error
+        engine = ClusterEngine(client, isolate)
+        try:
+            yield engine
+        except (CancelledError, KilledWorker, Replaced) as error:
+            closed = engine.client.status != "running"
+            if closed or (isinstance(error, Replaced) and not engine.resumed):
+                raise
+            raise LostData(str(error), isinstance(error, KilledWorker)) from error
 
 
 @functools.cache
@@ -123,10 +140,29 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+def hold_threads() -> None:
+    """Keep this process, a worker, to one thread in each task."""
     os.environ.setdefault("PJRT_NPROC", "1")  # the threads of a JAX that has yet to start
     _thread_pools().limit(limits=1)
-    return function(*arguments)
+
+
+def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    hold_threads()
+    return _ordered(function(*arguments))
+
+
+def _pickled_on_worker(function: bytes, *arguments: Any) -> Any:
+    return _ordered(_unpickled(function)(*arguments))
+
+
+def _unpickled(blob: bytes) -> Any:
+    hold_threads()
+    return pickle.loads(blob)
+
+
+def _ordered(value: Any) -> Any:
+    """Rounding depends on an array's order in memory, which a transfer or a store would change."""
+    return np.asarray(value, order="C") if isinstance(value, np.ndarray) else value
 
 
 def _same(value: Any) -> Any:
@@ -137,7 +173,9 @@ class _Call:
     """A call whose arguments Dask neither searches nor hashes."""
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
+        self.function, self.arguments, self.origin = function, arguments, os.getpid()
 
     def __call__(self) -> Any:
-        return self.function(*self.arguments)
+        if os.getpid() != self.origin:
+            hold_threads()
+        return _ordered(self.function(*self.arguments))

@@ -163,11 +163,13 @@ class Matrix:
         blocks = [packed[:, start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
         lazy = [dask.delayed(np.ascontiguousarray)(block) for block in blocks]
         handles = partition.engine.compute(lazy)
-        partition.engine.killed(handles)  # read now: the store's next commit replaces them
+        partition.engine.wait(handles)  # read now: the store's next commit replaces them
+        partition.engine.resumed = True
         return cls(partition, handles, packed.shape[0])
 
 
 def combined(weights: np.ndarray, block: np.ndarray) -> np.ndarray:
+    weights = np.ascontiguousarray(weights)  # as it would be after a transfer
     return (weights @ block.reshape(len(block), -1)).reshape(len(weights), *block.shape[1:])
 
 

@@ -1,14 +1,17 @@
 """Calls the user's model on flat vectors, on a worker, and checks what comes back."""
 
-import contextlib
-import sys
+import pickle
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 import xarray as xr
 
+from xda.ensemble.engine import hold_threads
+from xda.ensemble.isolation import Isolated, portable
+from xda.ensemble.precision import jax_precision, jax_x64
 from xda.ensemble.timeline import Window
 from xda.errors import InputError, ModelError
 from xda.grid.bounds import Bounds
@@ -30,24 +33,34 @@ class Runner:
         self.model, self.layout, self.bounds = model, layout, bounds
         self.vectorized = bool(getattr(model, "vectorized", False))
         self.timeout = None if isinstance(model, External) else getattr(model, "timeout", None)
-        jax = sys.modules.get("jax")
-        self.jax_x64 = None if jax is None else bool(jax.config.jax_enable_x64)
+        self.x64 = jax_x64()
+        self.isolated = False  # whether a crash of the model must spare this process
+        self.children = Isolated()
         self.direct = False  # whether the model has shown that it takes our vectors as they are
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.x64, cloudpickle.dumps(vars(self)))
 
     def run(self, window: Window, states: np.ndarray, keep: Any) -> Batch:
         """Run ``states`` through the window, and keep the times ``keep`` of each."""
+        with jax_precision(self.x64):
+            return self._run(window, states, keep)
+
+    def _run(self, window: Window, states: np.ndarray, keep: Any) -> Batch:
         states = self.bounds.clip(states)
         if len(states) > 1 and not self.vectorized:
             return self._each(window, states, keep)
         try:
-            runs = self.bounds.clip(self._advance(window, states))
+            call = window.times, window.offsets, states
+            runs = self.children(self._advance, *call) if self.isolated else self._advance(*call)
+            runs = np.ascontiguousarray(self.bounds.clip(runs))
         except _Mismatch as error:
             raise InputError(*error.args) from None
         except Exception as error:
             if len(states) > 1:
                 return self._each(window, states, keep)
             kept = np.empty((0, len(window.times), self.layout.size))[:, keep]
-            return Batch([error], np.empty((0, window.size)), kept)
+            return Batch([portable(error)], np.empty((0, window.size)), kept)
         errors: list[Exception | None] = [None] * len(states)
         if not np.isfinite(runs).all():
             finite = np.isfinite(runs).all(axis=(1, 2))
@@ -60,20 +73,20 @@ class Runner:
             for index in np.flatnonzero([error is None for error in errors])[~finite]:
                 errors[index] = ModelError("An observation operator returned NaN or infinity.")
             runs, observed = runs[finite], observed[finite]
-        return Batch(errors, observed, runs[:, keep])
+        return Batch(errors, np.ascontiguousarray(observed), runs.take(keep, axis=1))
 
     def _each(self, window: Window, states: np.ndarray, keep: Any) -> Batch:
-        batches = [self.run(window, state[None], keep) for state in states]
+        batches = [self._run(window, state[None], keep) for state in states]
         errors, observed, kept = zip(*batches, strict=True)
         return Batch([error for (error,) in errors], np.concatenate(observed), np.concatenate(kept))
 
-    def _advance(self, window: Window, states: np.ndarray) -> np.ndarray:
+    def _advance(self, times: np.ndarray, offsets: np.ndarray, states: np.ndarray) -> np.ndarray:
         if self.direct:
-            return self.model._advance(states, window.offsets)  # type: ignore[attr-defined]
+            return self.model._advance(states, offsets)  # type: ignore[attr-defined]
         leading = ("member",) if self.vectorized and len(states) > 1 else ()
         state = self.layout.unflatten(np.array(states if leading else states[0]), leading)
-        state = state.assign_coords(time=window.times[0])
-        output = self._checked(self._call(state, window.times.copy()), state, window.times)
+        state = state.assign_coords(time=times[0])
+        output = self._checked(self._call(state, times.copy()), state, times)
         runs = self.layout.flatten(output, (*leading, "time"))
         self.direct = self._takes_vectors()
         return runs if leading else runs[None]
@@ -87,13 +100,11 @@ class Runner:
 
     def _call(self, state: xr.Dataset, times: np.ndarray) -> Any:
         def call() -> Any:
-            precision: Any = contextlib.nullcontext()
-            if self.jax_x64:
-                import jax
-
-                precision = jax.enable_x64(True)
-            with precision:
-                output = self.model(state, times)
+            with jax_precision(self.x64):  # it holds for one thread only
+                try:
+                    output = self.model(state, times)
+                except SystemExit as error:
+                    raise ModelError(f"The model called exit({error.code!r}).") from error
                 lazy = isinstance(output, xr.Dataset) and output.chunks
                 return output.compute(scheduler="synchronous") if lazy else output
 
@@ -135,6 +146,14 @@ class Runner:
         return ModelError(
             f"The model returned NaN or infinity in {name!r} at {window.times[time]}."
         )
+
+
+def _restored(x64: bool | None, state: bytes) -> Runner:
+    hold_threads()
+    runner = Runner.__new__(Runner)
+    with jax_precision(x64):  # else JAX would round the model's own arrays as they arrive
+        vars(runner).update(pickle.loads(state))
+    return runner
 
 
 class _Mismatch(Exception):

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from xda.ensemble.engine import Engine, Handle
+from xda.ensemble.engine import Engine, Handle, LostData
 from xda.ensemble.matrix import Matrix, Partition
-from xda.ensemble.runner import Runner
+from xda.ensemble.runner import Batch, Runner
 from xda.ensemble.timeline import Window
 from xda.errors import ModelError
 
@@ -27,6 +27,7 @@ class Runs:
 
     engine: Engine
     batches: list[Handle]
+    succeeded: list[list[bool]]  # in each batch
     kept: np.ndarray  # which of the states they came from
     errors: list[Exception]  # of the others
 
@@ -47,7 +48,7 @@ class Runs:
     def _part(self, index: int) -> list[Handle]:
         if not self.engine.remote:
             return [batch[index] for batch in self.batches]
-        return self.engine.map(itemgetter(index), self.batches)
+        return self.engine.map(partial(_part, index), self.batches, self.succeeded)
 
 
 class Launcher:
@@ -55,6 +56,7 @@ class Launcher:
 
     def __init__(self, engine: Engine, runner: Runner, on_runs: Callable[[int], None]) -> None:
         self.engine, self.on_runs = engine, on_runs
+        runner.isolated = engine.isolate
         (self.runner,) = engine.put([runner])
         self.batch = max(1, _VECTORIZED_VALUES // runner.layout.size) if runner.vectorized else 1
         self.failed = 0
@@ -75,12 +77,14 @@ class Launcher:
         handles = self.engine.map(
             run, [self.runner] * len(rows), [self._window[1]] * len(rows), rows
         )
-        handles, outcomes = self._outcomes(handles, batches)
+        reports = self._reports(handles)
+        outcomes = [error for report in reports for error in report]
         errors = [error for error in outcomes if error is not None]
         self.failed += len(errors)
         self.on_runs(count)
         kept = np.array([row for row, error in enumerate(outcomes) if error is None], int)
-        return Runs(self.engine, handles, kept, errors)
+        succeeded = [[error is None for error in report] for report in reports]
+        return Runs(self.engine, handles, succeeded, kept, errors)
 
     def run_members(self, window: Window, members: Matrix, keep: Any = ()) -> Runs:
         """Run an ensemble, of which a few may fail."""
@@ -94,16 +98,13 @@ class Launcher:
             warnings.warn(f"{summary} and were left out. {cause}", RuntimeWarning, stacklevel=2)
         return runs
 
-    def _outcomes(
-        self, handles: list[Handle], batches: Sequence[slice]
-    ) -> tuple[list[Handle], list[Exception | None]]:
+    def _reports(self, handles: list[Handle]) -> list[list[Exception | None]]:
         if not self.engine.remote:
-            return handles, [error for batch in handles for error in batch.errors]
-        asked = self.engine.map(itemgetter(0), handles)
-        deaths = self.engine.killed(asked)
-        alive = [index for index, death in enumerate(deaths) if death is None]
-        reports = iter(self.engine.get([asked[index] for index in alive]))
-        outcomes: list[Exception | None] = []
-        for batch, death in zip(batches, deaths, strict=True):
-            outcomes += [death] * (batch.stop - batch.start) if death else next(reports)
-        return [handles[index] for index in alive], outcomes
+            return [batch.errors for batch in handles]
+        return self.engine.get(self.engine.map(itemgetter(0), handles))
+
+
+def _part(index: int, batch: Batch, succeeded: list[bool]) -> Any:
+    if [error is None for error in batch.errors] != succeeded:
+        raise LostData("A run that was lost with its worker ended otherwise when it was repeated.")
+    return batch[index]

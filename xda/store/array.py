@@ -9,7 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from xda.errors import StoreError
+from xda.errors import Replaced, StoreError
 from xda.store import values
 from xda.store.files import Files
 from xda.store.recut import recut
@@ -87,7 +87,7 @@ def _read_chunk(files: Files, array: Array, index: tuple[int, ...]) -> np.ndarra
     data = files.get(array.key(index))
     # Looked for after the read, because a writer removes the marker before any chunk.
     if files.get(array.marker) is None:
-        raise StoreError(
+        raise Replaced(
             f"{array.path!r} is no longer in {files.name} as it was when the store was opened: a "
             "later commit replaced it, or this process cannot see the store. Open it again."
         )

@@ -23,6 +23,7 @@ from xda.subspace.update import gram
 ACCEPT, POOR, GOOD = 0.1, 0.25, 0.75  # thresholds of rho
 SHRINK, GROW = 0.5, 1.4  # factors on the radius
 _NEGLIGIBLE = 1e-9  # a gain, as a share of the cost
+_SETTLED = 1e-2  # a gain that ends a later cycle: a seventh of the posterior's spread
 _SMALLEST = 1e-8  # radius, and share of the trace of B
 _BASIS = [each.name for each in fields(Basis)]
 
@@ -109,7 +110,9 @@ class TR4DEnKF(Method):
         memory["start"] = trial.trajectory[0]
         cost = memory["prior_cost"] + problem.fit.cost(trial.observed)
         exact = search.complete and not step.hits_boundary and abs(rho - 1) < 1e-9
-        stop = "converged" if exact and not search.published else None
+        settled = problem.cycle and step is full and step.predicted_reduction < _SETTLED
+        done = not search.published and (exact or (settled and not memory["rough"]))
+        stop = "converged" if done else None
         return Iteration(trial, cost, trial.trajectory, rho=rho, radius=radius, stop=stop)
 
     def _search(self, problem: Problem, memory: Memory) -> Search:
@@ -157,10 +160,11 @@ class TR4DEnKF(Method):
     def _accepted(self, search: Search, step: Step, full: Step, prior_cost: float) -> None:
         memory = search.memory
         memory |= {"prior_cost": prior_cost, "rejections": 0}
-        if not memory["rough"] and step is full:
+        if not memory["rough"] and (step is full or step.predicted_reduction > 1):
             # Within the posterior's own spread, only a tighter ensemble gives a true gradient.
-            closeness = np.sqrt(step.predicted_reduction)
-            memory["spread"] = float(np.clip(closeness, 1e-3, memory["spread"]))
+            # After a longer step it widens again, to measure the posterior where the state now is.
+            widest = 1.0 if search.complete else memory["spread"]
+            memory["spread"] = float(np.clip(np.sqrt(step.predicted_reduction), 1e-3, widest))
 
     def _rejected(self, search: Search, basis: Basis | None) -> None:
         memory = search.memory

@@ -55,9 +55,12 @@ class Labeller:
             for name, field in self.layout.fields.items()
         }
         data = self.layout.dataset(native, leading)
+        is_timed = any("time" in given[name].dims for name in self.layout.fields)
         for name in self.layout.fields:
             own = [dim for dim in given[name].dims if dim in data[name].dims]
-            if "time" in leading and "time" not in own:
+            if "time" in leading and not is_timed:
+                own.insert(int(own[:1] == ["member"]), "time")
+            elif "time" in leading and "time" not in own:
                 data[name] = data[name].isel(time=0)
             data[name] = data[name].transpose(..., *own)
         along = {

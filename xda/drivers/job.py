@@ -122,7 +122,7 @@ def job_of(
     if background_check is not None:
         check_positive("background_check", background_check)
     check_sources(data)
-    covariance, coords = _with_member(covariance, data, dict(coords or {}))
+    covariance, coords = _with_member(covariance, data, coords)
     roles = Roles.of(data, coords)
     data, names = _standard(data, roles, has_model=model is not None)
     _check_kind(data, model, covariance)
@@ -155,13 +155,13 @@ def job_of(
     )
 
 
-def _with_member(covariance: Any, data: xr.Dataset, coords: dict[str, str]) -> tuple[Any, Any]:
+def _with_member(covariance: Any, data: xr.Dataset, coords: Any) -> tuple[Any, Any]:
     """``coords=`` may name the member of a covariance's ensemble, which a background lacks."""
-    name = coords.get("member")
+    name = coords.get("member") if isinstance(coords, Mapping) else None
     if isinstance(covariance, covariances.EnsembleCovariance) and name in covariance.ensemble.dims:
         covariance = covariances.EnsembleCovariance(covariance.ensemble.rename({name: "member"}))
         if name not in data.dims:
-            del coords["member"]
+            coords = {role: each for role, each in coords.items() if role != "member"}
     return covariance, coords
 
 
@@ -218,7 +218,8 @@ def _standard(
         raise InputError(f"The result needs the names {taken}. Rename them in the state.")
     data = data.rename({name: role for role, name in names.items() if name != role})
     if not has_model and "time" in data.coords and "time" not in data.dims:
-        data = data.expand_dims("time")
+        # Only the coordinate: to expand a variable would read the whole of it from its file.
+        data = data.assign_coords(time=data.variables["time"].set_dims("time"))
     return data, names
 
 

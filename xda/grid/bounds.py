@@ -14,6 +14,8 @@ Limits = Mapping[str, tuple[float | None, float | None]]
 class Bounds:
     def __init__(self, limits: Limits | None, layout: Layout) -> None:
         self.limits: dict[str, tuple[float, float]] = {}
+        if not isinstance(limits, Mapping | None):
+            raise InputError(f"bounds= must be like {{'q': (0, None)}}, not {limits!r}.")
         for name, pair in (limits or {}).items():
             if name not in layout.fields:
                 raise InputError(

@@ -30,7 +30,6 @@ _ROLE_OF_UNITS = {
     **dict.fromkeys(["degreeeast", "degreeseast", "degreee", "degreese"], "lon"),
     **dict.fromkeys(["pa", "hpa", "mb", "mbar", "millibar", "millibars"], "level"),
 }
-_REFERENCE_TIME = "forecast_reference_time"
 _ALIASES = {"latitude": "lat", "longitude": "lon", "vertical": "level"}
 
 
@@ -62,6 +61,8 @@ class Roles:
     @classmethod
     def of(cls, data: xr.Dataset, coords: Mapping[str, str] | None) -> "Roles":
         """Check the user's ``coords=`` against ``data``."""
+        if not isinstance(coords, Mapping | None):
+            raise InputError(f"coords= must be like {{'member': 'ens'}}, not {coords!r}.")
         named = {_ALIASES.get(role, role): name for role, name in (coords or {}).items()}
         for role, name in named.items():
             if role not in _NAMES:
@@ -93,7 +94,8 @@ class Roles:
             found = [name for name in found if prefer(name)] or found
         if len(found) > 1:
             raise InputError(
-                f"Each of {found} could be the {role}. Say which: coords={{{role!r}: {found[0]!r}}}."
+                f"Each of {found} could be the {role}. "
+                f"Say which: coords={{{role!r}: {found[0]!r}}}."
             )
         return found[0] if found else None
 
@@ -107,12 +109,14 @@ class Roles:
 
 
 def _not_of_reference(data: xr.Dataset | xr.DataArray, candidates: list[str]) -> list[str]:
-    """A forecast's start is not its time, unless it has no other or the two are the same."""
-    times = {name: data.coords[name].variable for name in candidates if name in data.coords}
-    starts = [n for n, t in times.items() if t.attrs.get("standard_name") == _REFERENCE_TIME]
-    valid = [each for each in times.values() if each.attrs.get("standard_name") == "time"]
-    earlier = [name for name in starts if valid and not any(map(times[name].equals, valid))]
-    return [name for name in candidates if name not in earlier]
+    """Once a forecast has run for a while, its start is not its time, unless it has no other."""
+    kinds = {name: each.attrs.get("standard_name") for name, each in data.coords.variables.items()}
+    periods = [
+        data.coords[name].values for name, kind in kinds.items() if kind == "forecast_period"
+    ]
+    if not any(period.astype(bool).any() for period in periods):
+        return candidates
+    return [n for n in candidates if kinds.get(n) != "forecast_reference_time"] or candidates
 
 
 def _of_this_variable(variable: xr.DataArray, candidates: list[str]) -> list[str]:

@@ -81,7 +81,7 @@ def assimilate_cycles(
                 record["model_runs"] += memory["model_runs"]
             fit, shown = problem.fit, slice(newest - begin + bool(number), None)
             if number:
-                inflation.learn(fit, cycle.analysis)
+                inflation.learn(fit, cycle.once)
             if job.background_check is not None:
                 rejected = timeline.located.row[span.rows][fit.weight == 0]
                 memory["rejected"] = np.concatenate([memory["rejected"], rejected])

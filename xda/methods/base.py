@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -52,6 +52,7 @@ class Cycle:
     trajectory: np.ndarray  # at the window's times, valid from its newest part on
     background: np.ndarray  # the observed values before the analysis
     analysis: np.ndarray  # and after it
+    once: np.ndarray  # and after the observations were used once
     carried: Matrix  # the ensemble at the next window's start
     final: Matrix  # and at this one's end
 
@@ -62,7 +63,8 @@ class Method:
 
     members: int | None = None
     localization: Localization | None = None
-    inflation: float = 1.0
+    inflation: float | Literal["adaptive"] = 1.0
+    _reuses_observations: ClassVar[bool] = False  # in every iteration
 
     def __post_init__(self) -> None:
         if self.members is not None:
@@ -71,7 +73,12 @@ class Method:
             raise InputError(
                 f"localization must be like xda.Localization(km=600), not {self.localization!r}."
             )
-        check_positive("inflation", self.inflation)
+        if not isinstance(self.inflation, str):
+            check_positive("inflation", self.inflation)
+        elif self.inflation != "adaptive":
+            raise InputError(
+                f'inflation must be a positive number or "adaptive", not {self.inflation!r}.'
+            )
 
     def _limit(self) -> int:
         """The most iterations that it makes."""
@@ -86,10 +93,9 @@ class Method:
 
         The observations follow the time of index ``newest``; the next window starts at ``carry``.
         """
-        records, iterates, trajectory, ensemble = [], [], None, None
+        records, iterates, observed, trajectory, ensemble = [], [], [], None, None
         for iteration in self._iterate(problem, None, 0):
-            if not records:
-                background = iteration.point.observed
+            observed.append(iteration.point.observed)
             records.append(iteration.record(problem))
             iterates.append(iteration.point.state)
             trajectory = trajectory if iteration.trajectory is None else iteration.trajectory
@@ -102,9 +108,15 @@ class Method:
             "model_runs": problem.model_runs,
             "failed_runs": problem.setup.launcher.failed,
         }
-        observed = iteration.point.observed
         return Cycle(
-            records, iterates, trajectory, background, observed, states.at(0), states.at(1)
+            records=records,
+            iterates=iterates,
+            trajectory=trajectory,
+            background=observed[0],
+            analysis=observed[-1],
+            once=observed[:2][-1] if self._reuses_observations else observed[-1],
+            carried=states.at(0),
+            final=states.at(1),
         )
 
 

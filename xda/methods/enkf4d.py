@@ -8,10 +8,11 @@ from typing import ClassVar
 import numpy as np
 
 from xda.ensemble.matrix import Matrix
-from xda.methods.base import Cycle, Iteration, Method, rotated
+from xda.methods.base import Cycle, Iteration, Memory, Method, rotated
 from xda.methods.posterior import held_out
 from xda.subspace import weights
 from xda.subspace.problem import Point, Problem
+from xda.subspace.scales import spread_of
 from xda.subspace.weights import Solver
 
 
@@ -43,8 +44,13 @@ class EnKF4D(Method):
             else partial(weights.within, modes, weights.square_root)
         )
 
-    def _analyse(self, problem: Problem, members: Matrix, keep: list[int]) -> Matrix:
-        """Run ``members`` through the window, and analyse them at the times ``keep``."""
+    def _analyse(
+        self, problem: Problem, members: Matrix, keep: list[int], notes: Memory | None = None
+    ) -> Matrix:
+        """Run ``members`` through the window, and analyse them at the times ``keep``.
+
+        ``notes`` gets the spread that the Kalman formula claims, if that is not the result's.
+        """
         times = range(len(problem.window.times)) if self._reads_all_times else keep
         runs = problem.run_members(members, keep=times)
         states = runs.states(problem.setup.partition)
@@ -55,11 +61,14 @@ class EnKF4D(Method):
         update = problem.updater()
         observed = runs.observed(update.partition)
         problem.describe(observed)
-        solver = self._members(modes)
+        solver, responses = self._members(modes), problem.fit.responses(observed)
         if not problem.spans_prior:
             errors = held_out(problem, states.count)
             solver = partial(weights.shifted_by, self._increment(modes), errors)
-        analysed = update(solver, states, problem.fit.responses(observed), about_mean=True)
+            if notes is not None:
+                claimed = update(weights.square_root, states.at(0), responses, about_mean=True)
+                notes["least"] = spread_of(claimed.centred())
+        analysed = update(solver, states, responses, about_mean=True)
         return problem.thawed(analysed, states)
 
     def _iterate(self, problem: Problem, last: Iteration | None, done: int) -> Iterator[Iteration]:
@@ -114,6 +123,7 @@ def filtered(problem: Problem, states: Matrix, keep: list[int], carry: int) -> C
         trajectory=trajectory,
         background=before.observed,
         analysis=after.observed,
+        once=after.observed,
         carried=states.at(keep.index(carry)),
         final=states.at(-1),
     )

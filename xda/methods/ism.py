@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
-from xda.methods.base import Cycle, Iteration, Method, check_iterations
+from xda.ensemble.matrix import Matrix
+from xda.methods.base import Cycle, Iteration, Memory, Method, check_iterations
 from xda.methods.enkf4d import background_of, cost_of
 from xda.methods.pod4denkf import POD4DEnKF
 from xda.methods.posterior import after_further_steps
 from xda.optimize.coordinate_search import coordinate_search
 from xda.subspace import weights
 from xda.subspace.problem import Problem
+from xda.subspace.scales import reciprocal, spread_of
 from xda.subspace.weights import Solver
 
 
@@ -26,6 +29,7 @@ class ISM(POD4DEnKF):
 
     iterations: int = 5
     closed_form: bool = False
+    _reuses_observations: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -48,20 +52,31 @@ class ISM(POD4DEnKF):
             yield (last := background_of(problem))
         for iteration in range(done, self.iterations):
             members = problem.ensemble_about(last.point.state, problem.anomalies(iteration))
-            analysed = self._analyse(problem, members, [0]).at(0)
+            memory = dict(last.memory)
+            analysed = self._analyse(problem, members, [0], None if iteration else memory).at(0)
             point = problem.point(analysed.mean(), f"iterate {iteration + 1}")
-            ensemble, memory = problem.whole(analysed), last.memory
-            if not problem.spans_prior:
-                memory = memory or {"errors": ensemble.centred(), "first": point.state}
-                moved = point.state - memory["first"]
-                ensemble = after_further_steps(problem, memory["errors"], moved).shifted(
-                    point.state
-                )
+            ensemble = problem.whole(analysed)
+            if "least" in memory and not iteration:
+                memory |= {"errors": ensemble.centred(), "first": point.state}
+            elif "least" in memory:
+                ensemble = _errors(problem, memory, point.state).shifted(point.state)
             cost = cost_of(problem, last.point, point)
             yield (last := Iteration(point, cost, point.trajectory, ensemble, memory=memory))
 
     def _cycle(self, problem: Problem, newest: int, carry: int) -> Cycle:
         return Method._cycle(self, problem, newest, carry)
+
+
+def _errors(problem: Problem, memory: Memory, state: np.ndarray) -> Matrix:
+    """Later steps fit the observations' noise too, and none beats the Kalman formula's spread."""
+    assert problem.sampler is not None
+    errors = after_further_steps(problem, memory["errors"], state - memory["first"])
+    scale = reciprocal(problem.sampler.covariance.std)
+    spread, least, factor = spread_of(errors) * scale, memory["least"] * scale, np.ones(len(state))
+    for field in problem.setup.layout.fields.values():
+        if size := np.linalg.norm(spread[field.slice]):
+            factor[field.slice] = max(1.0, float(np.linalg.norm(least[field.slice]) / size))
+    return errors.map(np.multiply, factor)
 
 
 def _searched(modes: np.ndarray, grams: np.ndarray, sides: np.ndarray) -> np.ndarray:

@@ -135,7 +135,7 @@ class Layout:
     def native(self, field: Field, vectors: Any) -> Any:
         """One variable of NumPy or Dask ``vectors``, as the caller laid it out, with its NaNs."""
         count = vectors.ndim - 1
-        values = vectors[..., field.slice].reshape(*vectors.shape[:-1], *field.shape)
+        values = vectors[..., field.slice].reshape((*vectors.shape[:-1], *field.shape))
         if field.valid is not None:
             values = np.where(field.valid, values, np.nan)
         for position, dim in enumerate(field.dims, count):

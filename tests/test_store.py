@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 import zarr
 from dask.callbacks import Callback
-from distributed import Client
+from processes import cluster_of
 
 from xda.errors import InputError, StoreError
 from xda.store import FORMAT_VERSION, Store, read
@@ -290,8 +290,7 @@ def test_a_zarr_store_as_the_target():
 @pytest.mark.filterwarnings("default")
 def test_worker_processes_write_to_a_relative_path(tmp_path, monkeypatch):
     pids = da.zeros(4, chunks=1, dtype=int).map_blocks(lambda block: block + os.getpid())
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with Client(n_workers=1, threads_per_worker=1, **options):
+    with cluster_of(1) as client, client.as_current():
         monkeypatch.chdir(tmp_path)
         with writer("run.zarr") as store:
             store.commit(restart={"pids": pids})

@@ -12,7 +12,7 @@ import cloudpickle
 import dask
 import dask.base
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from xda.errors import Replaced
 
@@ -117,6 +117,7 @@ def active_engine(*, isolate: bool = False) -> Iterator[Engine]:
     BLAS is held to one thread: Dask supplies the parallelism, and sums keep their order.
     """
     client = getattr(dask.base.get_scheduler(), "__self__", None)
+    _take_control()
     with _thread_pools().limit(limits=1):
         if not hasattr(client, "scatter"):
             yield Engine()
@@ -143,7 +144,16 @@ def _thread_pools() -> ThreadpoolController:
 def hold_threads() -> None:
     """Keep this process, a worker, to one thread in each task."""
     os.environ.setdefault("PJRT_NPROC", "1")  # the threads of a JAX that has yet to start
-    _thread_pools().limit(limits=1)
+    for pool in _thread_pools().lib_controllers:
+        if pool.get_num_threads() != 1:
+            _take_control()
+            pool.set_num_threads(1)
+
+
+def _take_control() -> None:
+    """From version 3.8, threadpoolctl ignores all threads but the first that set a limit."""
+    if clear := getattr(OpenBLASController, "clear_controlling_thread", None):
+        clear(force=True)
 
 
 def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -2,8 +2,8 @@
 
     python benchmarks/deployments.py [--quick] [scheduler] [mpi] [s3]
 
-Everything runs on 127.0.0.1. `mpi` needs Open MPI, dask-mpi, mpi4py and a user other than root;
-`s3` needs s3fs, moto and pytest.
+All traffic is on 127.0.0.1, but Open MPI 4.1's `mpirun` listens on every interface while it runs.
+`mpi` needs Open MPI, dask-mpi, mpi4py and a user other than root; `s3` needs s3fs, moto and pytest.
 """
 
 import argparse

@@ -1,0 +1,67 @@
+"""The error that the default method leaves on the SPEEDY twin experiment, against its targets.
+
+Seeds 0 and 1 were used to design the method. A seed takes 1 to 4 minutes on one core.
+"""
+
+import argparse
+import time
+
+import numpy as np
+import xarray as xr
+
+import xda
+
+TARGETS = {  # vorticity, divergence, temperature, humidity, pressure; then model windows
+    "stripes": ([0.13, 0.27, 0.14, 0.17, 0.17], 45),
+    "halves": ([0.11, 0.25, 0.155, 0.20, 0.135], 110),
+}
+
+
+def row(values: xr.Dataset) -> str:
+    return " ".join(f"{float(value):.3f}" for value in values.values())
+
+
+def measure(network: str, seed: int) -> None:
+    twin = xda.experiments.speedy_twin(network=network, seed=seed)
+    hours = []
+
+    def model(state: xr.Dataset, times: np.ndarray) -> xr.Dataset:
+        """A plain function: the method cannot tell that it is SPEEDY."""
+        hours.append((times[-1] - times[0]) / np.timedelta64(1, "h"))
+        return twin.model(state, times)
+
+    started = time.process_time()
+    result = twin.background.da.assimilate(
+        twin.observations,
+        model=model,
+        covariance=twin.covariance,
+        method=xda.TR4DEnKF(members=20, iterations=5, localization=xda.Localization(km=600)),
+        seed=seed,
+    )
+    seconds = time.process_time() - started
+    score, (limits, budget), windows = (
+        twin.score(result.analysis),
+        TARGETS[network],
+        sum(hours) / 48,
+    )
+    never_rises = bool((result.history["cost"].diff("iteration") <= 0).all())
+    met = (score.to_dataarray().values <= limits).all() and windows <= budget and never_rises
+    first = twin.truth.isel(time=0)
+    scale = first.std(["lat", "lon"])
+    error = (((result.analysis.isel(time=0) - first) / scale) ** 2).mean()
+    variance = (result.ensemble.var("member", ddof=1) / scale**2).mean().compute()
+    print(
+        f"{network} seed {seed}: error share {row(score)}, {windows:.1f} windows, {seconds:.0f} s of "
+        f"CPU, spread over error {row((variance / error) ** 0.5)}: {'met' if met else 'MISSED'}",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--network", choices=list(TARGETS), default="stripes")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
+    arguments = parser.parse_args()
+    print("targets:", *TARGETS[arguments.network][0], "within", TARGETS[arguments.network][1])
+    for each in arguments.seeds:
+        measure(arguments.network, each)

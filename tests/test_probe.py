@@ -1,0 +1,53 @@
+"""The default method measures a model's noise, and tells it from curvature."""
+
+import zlib
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xda
+
+STATE = xr.Dataset({"x": ("site", np.zeros(3000))}, {"time": 0.0})
+
+
+def first_cost(change, localization=None, count=2):
+    """The background's cost with the method's R, over that with the observations' own."""
+
+    def model(state, times):
+        later = [change(state.x.values, time) for time in times[1:]]
+        return xr.Dataset({"x": (("time", "site"), [state.x.values, *later])}, {"time": times})
+
+    covariance = xda.DiagonalCovariance(1.0)
+    twin = xda.experiments.twin(
+        model, STATE, interval=1, count=count, covariance=covariance, std=0.1
+    )
+    method = xda.TR4DEnKF(members=4, iterations=1, localization=localization)
+    result = twin.background.da.assimilate(
+        twin.observations, model=model, covariance=covariance, method=method
+    )
+    seen = result.observations
+    misfits = ((seen.value - seen.background) ** 2).groupby(seen.time).sum().values
+    return 2 * float(result.history.cost[0]), misfits, result
+
+
+def test_noise_is_added_to_the_observations_errors():
+    def rough(x, time):
+        return x + 0.3 * np.random.default_rng([zlib.crc32(x), int(time)]).standard_normal(x.size)
+
+    cost, misfits, _ = first_cost(rough)
+    between_two_runs = 2 * 0.3**2
+    assert cost == pytest.approx(
+        misfits[0] / 0.01 + misfits[1:].sum() / (0.01 + between_two_runs), rel=0.01
+    )
+
+
+def test_curvature_is_not_noise():
+    cost, misfits, _ = first_cost(lambda x, time: x + 3 * x**2)
+    assert cost == pytest.approx(misfits.sum() / 0.01)
+
+
+def test_the_ensemble_runs_only_until_the_unknowns_could_be_determined():
+    _, _, result = first_cost(lambda x, time: x, xda.Localization(lengths={"site": 1}), count=10)
+    described = result.observations.time[np.isfinite(result.observations.prior_spread)]
+    assert described.max() == 1

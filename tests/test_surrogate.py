@@ -1,0 +1,65 @@
+"""The learnt linear model, on waves that outrun the taper."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xda
+from xda.optimize.conjugate_gradients import conjugate_gradients
+from xda.subspace.harmonics import Harmonics
+from xda.subspace.propagator import Propagator, regress
+
+LAT, LON = np.arange(-82.5, 90, 15), np.arange(0, 360, 15.0)
+
+
+def test_conjugate_gradients_solve_the_system():
+    rng = np.random.default_rng(0)
+    b, c = (m @ m.T + np.eye(6) for m in rng.standard_normal((2, 6, 6)))
+    side = rng.standard_normal(6)
+    found = conjugate_gradients(c.dot, b.dot, side, 30)
+    np.testing.assert_allclose(found, np.linalg.solve(np.linalg.inv(b) + c, side), atol=1e-5)
+
+
+def test_a_rotation_is_learnt_and_its_transpose_is_exact():
+    rng, harmonics = np.random.default_rng(0), Harmonics(LAT, len(LON), 8)
+
+    def run():
+        first = harmonics.synthesise(harmonics.analyse(rng.standard_normal(2 * 12 * 24)))
+        return np.array([np.roll(first.reshape(2, 12, 24), 5 * t, -1).ravel() for t in range(3)])
+
+    samples = np.array([[harmonics.analyse(state) for state in run()] for _ in range(30)])
+    neighbours = harmonics.neighbours()
+    propagator = Propagator(harmonics, neighbours, regress(samples, neighbours), np.ones(576), 3)
+    new, forcing = run(), rng.standard_normal(3 * 576)
+    np.testing.assert_allclose(propagator.forward(new[0]), new.ravel(), atol=5e-3)
+    assert propagator.forward(new[0]) @ forcing == pytest.approx(
+        new[0] @ propagator.transpose(forcing), rel=1e-3
+    )
+
+
+def test_a_half_that_is_seen_only_after_it_has_moved_is_recovered(tmp_path):
+    def model(state, times):
+        moved = [state.roll(lon=6 * round(t - times[0])).drop_vars("time") for t in times]
+        return xr.concat(moved, "time").assign_coords(time=times)
+
+    state = xr.Dataset(
+        {"h": (("lat", "lon"), np.zeros((12, 24)))}, {"lat": LAT, "lon": LON, "time": 0.0}
+    )
+    covariance = xda.GaussianCovariance(1.0, length_km=2500)
+    west = state.lon.drop_vars("time") < 180
+    mask = xr.concat([west, ~west, west], "time")
+    twin = xda.experiments.twin(
+        model, state, interval=1, count=2, covariance=covariance, std=0.05, mask=mask
+    )
+
+    def score(iterations, store=None):
+        method = xda.TR4DEnKF(
+            members=10, iterations=iterations, localization=xda.Localization(km=1500)
+        )
+        result = twin.background.da.assimilate(
+            twin.observations, model=model, covariance=covariance, method=method, store=store
+        )
+        return float(twin.score(result.analysis).h)
+
+    assert score(1, tmp_path) < 0.3
+    assert score(2, tmp_path) == score(2) < 0.2

@@ -23,7 +23,10 @@ def gaspari_cohn(r: float) -> float:
 def taper_matrix(
     sites: np.ndarray, columns: np.ndarray, angle: float, periods: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The taper between two sets of places, as the arrays of a CSR matrix with a row per site."""
+    """The taper between two sets of places, as the arrays of a CSR matrix with a row per site.
+
+    It is symmetric, so the two may change roles.
+    """
     starts = np.zeros(len(sites) + 1, np.int64)
     at = np.empty(len(sites) * len(columns), np.int32)  # pages that stay untouched cost nothing
     tapers = np.empty(len(at))
@@ -72,51 +75,85 @@ def layer_weights(
 
 
 @_kernel
+def _site_products(
+    rows: np.ndarray, members: int, weights: np.ndarray, firsts: np.ndarray, products: np.ndarray
+) -> np.ndarray:
+    """Fill in each site's own ``S [S; D]ᵀ``, upper triangle only, and say which sites have one."""
+    width = rows.shape[1]
+    square = np.empty((members, width))
+    scaled = np.empty((np.diff(firsts).max(), members))
+    plain = np.empty((len(scaled), width))
+    present = np.zeros(len(firsts) - 1, np.bool_)
+    for site in range(len(present)):
+        count = 0
+        for index in range(firsts[site], firsts[site + 1]):
+            if weights[index] > 0:
+                for j in range(width):
+                    plain[count, j] = rows[index, j]
+                for j in range(members):
+                    scaled[count, j] = weights[index] * rows[index, j]
+                count += 1
+        if count:
+            present[site] = True
+            np.dot(scaled[:count].T, plain[:count], square)
+            k = 0
+            for i in range(members):
+                for j in range(i, width):
+                    products[site, k] = square[i, j]
+                    k += 1
+    return present
+
+
+@_kernel
+def _add_rows(total: np.ndarray, rows: np.ndarray, at: np.ndarray, weights: np.ndarray) -> None:
+    """``total += weights @ rows[at]``, four rows to each pass over ``total``."""
+    whole = len(at) - len(at) % 4
+    for i in range(0, whole, 4):
+        a, b, c, d = rows[at[i]], rows[at[i + 1]], rows[at[i + 2]], rows[at[i + 3]]
+        p, q, r, s = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+        for k in range(len(total)):
+            total[k] += p * a[k] + q * b[k] + r * c[k] + s * d[k]
+    for i in range(whole, len(at)):
+        a, p = rows[at[i]], weights[i]
+        for k in range(len(total)):
+            total[k] += p * a[k]
+
+
+@_kernel
 def local_grams(
     rows: np.ndarray,
     members: int,
     weights: np.ndarray,
     firsts: np.ndarray,
     taper: tuple[np.ndarray, np.ndarray, np.ndarray],
-    columns: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """``S ρ Sᵀ`` and ``S ρ Dᵀ`` for the columns that any observation reaches, and which they are.
 
-    ``rows`` is ``[S; D]ᵀ``, sorted by site. Each site's own products are formed once, packed, and
-    added to the columns around it.
+    ``rows`` is ``[S; D]ᵀ``, sorted by site, and ``taper`` has a row for each column. Each site's
+    own products are formed once, a cacheful at a time, and added to the columns around it.
     """
     starts, at, tapers = taper
-    width = rows.shape[1]
+    columns, sites, width = len(starts) - 1, len(firsts) - 1, rows.shape[1]
     size = members * width - members * (members - 1) // 2
-    packed = np.zeros((columns, size))
-    reached = np.zeros(columns, np.bool_)
-    square = np.empty((members, width))
-    own = np.empty(size)
-    scaled = np.empty((np.diff(firsts).max(), members))
-    plain = np.empty((len(scaled), width))
-    for site in range(len(firsts) - 1):
-        count = 0
-        if starts[site] < starts[site + 1]:
-            for index in range(firsts[site], firsts[site + 1]):
-                if weights[index] > 0:
-                    for j in range(width):
-                        plain[count, j] = rows[index, j]
-                    for j in range(members):
-                        scaled[count, j] = weights[index] * rows[index, j]
+    length = min(sites, max(4, 2**16 // size))
+    packed, reached = np.zeros((columns, size)), np.zeros(columns, np.bool_)
+    products, near, factors = np.empty((length, size)), np.empty(length, np.int64), np.empty(length)
+    cursors = starts[:-1].copy()
+    for first in range(0, sites, length):
+        present = _site_products(
+            rows, members, weights, firsts[first : first + length + 1], products
+        )
+        for column in range(columns):
+            count, entry = 0, cursors[column]
+            while entry < starts[column + 1] and at[entry] < first + length:
+                if present[at[entry] - first]:
+                    near[count], factors[count] = at[entry] - first, tapers[entry]
                     count += 1
-        if count == 0:
-            continue
-        np.dot(scaled[:count].T, plain[:count], square)
-        k = 0
-        for i in range(members):
-            for j in range(i, width):
-                own[k] = square[i, j]
-                k += 1
-        for entry in range(starts[site], starts[site + 1]):
-            target, weight = packed[at[entry]], tapers[entry]
-            reached[at[entry]] = True
-            for k in range(size):
-                target[k] += weight * own[k]
+                entry += 1
+            cursors[column] = entry
+            if count:
+                reached[column] = True
+                _add_rows(packed[column], products, near[:count], factors[:count])
     chosen = np.flatnonzero(reached)
     grams = np.empty((len(chosen), members, members))
     sides = np.empty((len(chosen), members, width - members))

@@ -55,11 +55,11 @@ class LocalAnalysis:
         classes = self._classes(tile.layers)
         for columns, near, rows in self._parts(tile, sites, responses):
             taper = kernels.taper_matrix(
-                near.places, tile.places[columns], self.angle, self.periods
+                tile.places[columns], near.places, self.angle, self.periods
             )
             for layer, layers in classes.items():
                 grams, sides, reached = kernels.local_grams(
-                    rows, members, self._weights(layer, near), near.firsts, taper, len(columns)
+                    rows, members, self._weights(layer, near), near.firsts, taper
                 )
                 if not len(reached):
                     continue

@@ -24,6 +24,7 @@ _SAMPLES_PER_WEIGHT = 5
 _RUNS_PER_MEMBER = 12  # at most
 _HELD_OUT = 6  # runs that measure its error instead of being fitted
 _CG_STEPS = 60  # more only fit its own errors
+_MOST_LAYERS, _MOST_VALUES = 100, 2_000_000  # one worker holds the whole regression
 _LEARNT = ("weights", "scale", "error", "spread")
 
 
@@ -119,6 +120,8 @@ def _global_grid(layout: Layout) -> tuple[np.ndarray, int] | None:
     if any(each.valid is not None for each in fields):
         return None
     if any(each.horizontal != first.horizontal or each.lat is None for each in others):
+        return None
+    if layout.size > min(_MOST_VALUES, _MOST_LAYERS * first.lat.size):
         return None
     lat, lon = first.lat[:, 0], first.lon[0]
     rectangular = np.allclose(first.lat.T, lat) and np.allclose(first.lon, lon)

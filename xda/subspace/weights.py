@@ -24,12 +24,15 @@ def contrasts_of(members: int) -> np.ndarray:
 
 def increments(grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """``w = (G + (members − 1) I)⁻¹ b``, a row for each innovation."""
-    count, members, _ = sides.shape
-    if count == 1:
-        return np.linalg.solve(grams + (members - 1) * np.eye(members), sides).mT
+    return _solved(grams, sides, grams.shape[-1] - 1).mT
+
+
+def _solved(grams: np.ndarray, sides: np.ndarray, shift: float) -> np.ndarray:
+    if len(grams) == 1:
+        return np.linalg.solve(grams + shift * np.eye(grams.shape[-1]), sides)
     from xda.subspace.kernels import solve_shifted
 
-    return solve_shifted(np.ascontiguousarray(grams), np.ascontiguousarray(sides), members - 1.0).mT
+    return solve_shifted(np.ascontiguousarray(grams), np.ascontiguousarray(sides), float(shift))
 
 
 def perturbed(grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -99,7 +102,7 @@ def held_out_errors(noise: np.ndarray, grams: np.ndarray, sides: np.ndarray) -> 
     members = grams.shape[-1]
     contrasts, identity = contrasts_of(members), np.eye(members - 1)
     grams = contrasts @ grams @ contrasts.T
-    inverse = np.linalg.inv(grams + (members - 1) * identity)
+    inverse = _solved(grams, np.tile(identity, (len(grams), 1, 1)), members - 1)
     errors = inverse / np.diagonal(inverse, axis1=1, axis2=2)[:, :, None]
     jitter = 1e-12 * np.trace(grams, axis1=1, axis2=2)[:, None, None] + 1e-300
     fitted = noise @ np.linalg.cholesky(grams + jitter * identity).mT @ inverse

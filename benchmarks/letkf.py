@@ -70,7 +70,7 @@ def main():
 
     print(f"{size**2:,} values, {len(given['where']):,} observations, {options.members} members")
     print(f"The background's error is {error(given['members']):.3f}.")
-    print("          error    CPU s   wall s  CPU / ours  wall / ours  difference  peak GB")
+    print("          error    CPU s   wall s  CPU / ours  wall / ours  difference")
     print(f"xda     {error(ours):>7.3f}{cpu:>9.2f}{wall:>9.2f}", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "given.npz"), **given, size=size, std=STD, half_width=HALF_WIDTH)
@@ -81,7 +81,7 @@ def main():
                 print(
                     f"{name:<8}{error(theirs):>7.3f}{cost['cpu']:>9.2f}{cost['wall']:>9.2f}"
                     f"{cost['cpu'] / cpu:>12.1f}{cost['wall'] / wall:>13.1f}"
-                    f"{np.abs(theirs - ours).max():>12.1e}{cost['peak']:>9.2f}",
+                    f"{np.abs(theirs - ours).max():>12.1e}",
                     flush=True,
                 )
     print(f"Target: DAPPER's wall time at least {TARGET} times ours, with a difference under 1e-8.")

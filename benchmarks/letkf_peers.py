@@ -1,7 +1,6 @@
 """The peers' sides of letkf.py, each run by a Python that has the peer."""
 
 import json
-import resource
 import sys
 import time
 from pathlib import Path
@@ -61,6 +60,5 @@ if __name__ == "__main__":
     cpu, wall = time.process_time(), time.perf_counter()
     analysed = analyse(**given)
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     np.save(folder / "analysed.npy", analysed)
-    (folder / "answer.json").write_text(json.dumps({"cpu": cpu, "wall": wall, "peak": peak}))
+    (folder / "answer.json").write_text(json.dumps({"cpu": cpu, "wall": wall}))

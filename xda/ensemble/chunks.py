@@ -22,6 +22,7 @@ from xda.ensemble.engine import Engine
 from xda.errors import InputError
 
 FITS_IN_MEMORY = 2**28  # bytes
+_FAN_IN = 8
 Chunks = tuple[int, ...]
 
 
@@ -42,6 +43,15 @@ class Tasks:
         self.tasks[key] = Task(key, function, *nested)
         return TaskRef(key)
 
+    def collect(self, tasks: list[Any]) -> Any:
+        """The list of their results, by a tree: Dask is slow to order a task of many arguments."""
+        function: Callable[..., Any] = list
+        while len(tasks) > 1 or function is list:
+            starts = range(0, len(tasks), _FAN_IN)
+            tasks = [self.add(function, tasks[start : start + _FAN_IN]) for start in starts]
+            function = _chained
+        return tasks[0]
+
     def delayed(self, *tasks: Any) -> list[Any]:
         graph = self._graph()
         return [Delayed(task.key, graph, layer=self.name) for task in tasks]
@@ -52,6 +62,10 @@ class Tasks:
 
     def _graph(self) -> Any:
         return HighLevelGraph.from_collections(self.name, self.tasks, dependencies=self.sources)
+
+
+def _chained(lists: list[list[Any]]) -> list[Any]:
+    return list(itertools.chain.from_iterable(lists))
 
 
 def block_of(array: Any, at: Iterable[int]) -> Any:
@@ -120,7 +134,7 @@ class _Staged:
         tasks = Tasks("stage", [array])
         places = np.ndindex(array.numblocks)
         saved = [tasks.add(np.save, self._path(at), block_of(array, at)) for at in places]
-        dask.compute(*tasks.delayed(tasks.add(len, saved)))
+        dask.compute(*tasks.delayed(tasks.collect(saved)))
 
     def _path(self, index: Iterable[int]) -> Path:
         return self.folder / f"{'-'.join(map(str, index))}.npy"

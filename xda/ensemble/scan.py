@@ -38,7 +38,7 @@ class Scan:
             for at in np.ndindex(array.numblocks):
                 starts = tuple(along[index] for along, index in zip(edges, at, strict=True))
                 parts.append(tasks.add(_inspect, block_of(array, at), name, starts, digest))
-            sums.append(tasks.add(_compare, name, parts))
+            sums.append(tasks.add(_compare, name, tasks.collect(parts)))
         return tasks.delayed(tasks.add(str, sums))[0]
 
     def observed(self, window: Window) -> list[Any]:
@@ -67,11 +67,11 @@ class Scan:
                     offset = int(ends[at - 1]) if at else 0
                     block = block_of(self.arrays[name], (at, *chunk))
                     own.append(tasks.add(_pick, block, first - offset, last - offset, within))
-        observe = partial(
-            _observe, window, np.argsort(np.concatenate(places)), list(map(len, needs))
-        )
+        order = np.empty(len(index), np.intp)
+        order[np.concatenate(places)] = np.arange(len(index))
+        observe = partial(_observe, window, order, list(map(len, needs)))
         (function,) = engine.put([observe])
-        return tasks.delayed(*(tasks.add(_call, function, own) for own in pieces))
+        return tasks.delayed(*(tasks.add(_call, function, tasks.collect(own)) for own in pieces))
 
     def _by_chunk(
         self, name: str, time: np.ndarray, index: np.ndarray
@@ -94,7 +94,7 @@ class Scan:
                 chunk * len(sizes) + which,
                 within * np.array(sizes)[which] + at - starts[which],
             )
-        order = np.argsort(chunk, kind="stable")
+        order = np.argsort(chunk.astype(np.min_scalar_type(chunk.max())), kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(chunk[order])) + 1)
         return [
             (np.unravel_index(chunk[g[0]], array.numblocks[1:]), place[g], within[g])
@@ -103,8 +103,12 @@ class Scan:
 
 
 def _pick(block: np.ndarray, first: int, last: int, within: np.ndarray) -> np.ndarray:
-    values = block[(slice(first, last), *np.unravel_index(within, block.shape[1:]))]
-    return np.nan_to_num(values.astype(float), copy=False)
+    block = block[first:last]
+    if block.flags.c_contiguous:
+        values = block.reshape(len(block), -1).take(within, axis=1)
+    else:
+        values = block[(slice(None), *np.unravel_index(within, block.shape[1:]))]
+    return np.nan_to_num(values.astype(float, copy=False), copy=False)
 
 
 def _call(function: Any, argument: Any) -> Any:
@@ -114,7 +118,9 @@ def _call(function: Any, argument: Any) -> Any:
 def _observe(
     window: Window, order: np.ndarray, sizes: list[int], pieces: list[np.ndarray]
 ) -> np.ndarray:
-    needed = np.split(np.concatenate(pieces, axis=1)[:, order], np.cumsum(sizes)[:-1], axis=1)
+    needed = np.split(
+        np.concatenate(pieces, axis=1).take(order, axis=1), np.cumsum(sizes)[:-1], axis=1
+    )
     observed = np.zeros((len(pieces[0]), window.size))
     for (_, rows, operator, weight), values in zip(window.taps, needed, strict=True):
         observed[:, rows] += operator.on_needs(values) * (1 if weight is None else weight)

@@ -271,7 +271,14 @@ class Operator:
 
     def on_needs(self, values: np.ndarray) -> np.ndarray:
         """The same as a call, given only ``states[:, needs]``."""
+        if isinstance(self._term, Stencil):
+            return self._term(values, lambda _: self._among_needs)
         return self._term(values, np.asarray if self.needs is None else self.needs.searchsorted)
+
+    @cached_property
+    def _among_needs(self) -> np.ndarray:
+        """Where a stencil's indices are in `needs`: a sort, as so many searches miss the cache."""
+        return np.unique(np.asarray(self._term.reads()), return_inverse=True)[1]
 
     def linear(self) -> tuple[np.ndarray, sparse.csr_array]:
         """Its rows that are linear in the state, and their matrix."""

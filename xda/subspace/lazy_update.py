@@ -58,7 +58,7 @@ def lazy_modes(arrays: list[Any], energy: float) -> np.ndarray:
         for array in arrays
     ]
     factors = []
-    for parts in dask.compute(*tasks.delayed(*(tasks.add(list, each) for each in lists))):
+    for parts in dask.compute(*tasks.delayed(*map(tasks.collect, lists))):
         factor = np.concatenate([factor for factor, _ in parts])
         spread = np.linalg.norm(factor) / math.sqrt(sum(count for _, count in parts))
         factors.append(factor / (spread or 1))

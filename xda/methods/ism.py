@@ -39,6 +39,7 @@ class ISM(POD4DEnKF):
         return self.iterations
 
     def _increment(self, modes: np.ndarray | None) -> Solver:
+        assert modes is not None
         return super()._increment(modes) if self.closed_form else partial(_searched, modes)
 
     def _members(self, modes: np.ndarray | None) -> Solver:

@@ -51,8 +51,9 @@ def measure(network: str, seed: int) -> None:
     error = (((result.analysis.isel(time=0) - first) / scale) ** 2).mean()
     variance = (result.ensemble.var("member", ddof=1) / scale**2).mean().compute()
     print(
-        f"{network} seed {seed}: error share {row(score)}, {windows:.1f} windows, {seconds:.0f} s of "
-        f"CPU, spread over error {row((variance / error) ** 0.5)}: {'met' if met else 'MISSED'}",
+        f"{network} seed {seed}: error share {row(score)}, {windows:.1f} windows, "
+        f"{seconds:.0f} s of CPU, spread over error {row((variance / error) ** 0.5)}: "
+        f"{'met' if met else 'MISSED'}",
         flush=True,
     )
 

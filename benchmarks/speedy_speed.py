@@ -98,12 +98,11 @@ if __name__ == "__main__":
                 line = f"{name}, {workers} worker(s): {seconds[name, workers]:.1f} s"
                 if name == "main job":
                     runs = alone(client, twin.background, batches)
-                    line += f", runs alone {runs:.1f} s, ratio {seconds[name, workers] / runs:.2f} (target 1.3)"
+                    ratio = seconds[name, workers] / runs
+                    line += f", runs alone {runs:.1f} s, ratio {ratio:.2f} (target 1.3)"
                 print(line, flush=True)
     for name, target in zip(JOBS, (1.4, 1.7), strict=True):
         if (name, 1) in seconds and (name, 2) in seconds:
             same = analyses[name, 1].identical(analyses[name, 2])
             ratio = seconds[name, 1] / seconds[name, 2]
-            print(
-                f"{name}: two workers {ratio:.2f} times as fast (target {target}), identical: {same}"
-            )
+            print(f"{name}: speed-up {ratio:.2f} (target {target}), identical: {same}")

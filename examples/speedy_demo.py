@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import dask
 import pandas as pd
 from dask.distributed import Client
 
@@ -14,6 +15,7 @@ if __name__ == "__main__":
     print("Making the truth. The first time, SPEEDY is compiled and spun up: about 3 minutes.")
     twin = xda.experiments.speedy_twin(errors="correlated", network="stripes", seed=10)
 
+    dask.config.set({"distributed.worker.profile.enabled": False})  # only a dashboard reads it
     workers = min(os.cpu_count() or 1, 4)
     with Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
         result = twin.background.da.assimilate(

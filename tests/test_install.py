@@ -12,7 +12,9 @@ import sys, xda
 assert not {"jax", "jcm", "matplotlib", "numba"} & set(sys.modules)
 assert xda.__file__.startswith(sys.argv[1])
 model, covariance = xda.models.Lorenz96(), xda.DiagonalCovariance(0.5)
-twin = xda.experiments.twin(model, model.spin_up(), interval=0.05, count=4, covariance=covariance, std=0.1)
+twin = xda.experiments.twin(
+    model, model.spin_up(), interval=0.05, count=4, covariance=covariance, std=0.1
+)
 result = twin.background.da.assimilate(twin.observations, model=model, covariance=covariance)
 assert twin.score(result.analysis).x < 0.5
 """

@@ -1,5 +1,6 @@
 """The learnt linear model, on waves that outrun the taper."""
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -52,7 +53,7 @@ def test_a_half_that_is_seen_only_after_it_has_moved_is_recovered(tmp_path):
         model, state, interval=1, count=2, covariance=covariance, std=0.05, mask=mask
     )
 
-    def score(iterations, store=None):
+    def score(iterations, store=None, model=model):
         method = xda.TR4DEnKF(
             members=10, iterations=iterations, localization=xda.Localization(km=1500)
         )
@@ -61,5 +62,13 @@ def test_a_half_that_is_seen_only_after_it_has_moved_is_recovered(tmp_path):
         )
         return float(twin.score(result.analysis).h)
 
+    def interrupted(state, times):
+        if (tmp_path / "history").exists():
+            raise KeyboardInterrupt
+        return model(state, times)
+
+    interrupted.identity = model.identity = "a quarter turn"
+    with pytest.raises(KeyboardInterrupt), dask.config.set(scheduler="synchronous"):
+        score(1, tmp_path, interrupted)
     assert score(1, tmp_path) < 0.3
     assert score(2, tmp_path) == score(2) < 0.2

@@ -1,7 +1,7 @@
 """Background-error covariances."""
 
 from xda.covariance.base import BoundCovariance, Covariance
-from xda.covariance.binding import bind, digest, fingerprint
+from xda.covariance.binding import bind, digest, fingerprint, fingerprint_on
 from xda.covariance.ensemble import EnsembleCovariance
 from xda.covariance.static import DiagonalCovariance, GaussianCovariance
 
@@ -14,4 +14,5 @@ __all__ = [
     "bind",
     "digest",
     "fingerprint",
+    "fingerprint_on",
 ]

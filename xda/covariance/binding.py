@@ -39,6 +39,14 @@ def fingerprint(covariance: Covariance) -> str:
     return digest(content)
 
 
+def fingerprint_on(covariance: Covariance, layout: Layout, frozen: Collection[str]) -> str:
+    """`fingerprint`, but a user's own covariance without an ``identity`` is known by a draw."""
+    if isinstance(covariance, BuiltIn) or hasattr(covariance, "identity"):
+        return fingerprint(covariance)
+    draw = bind(covariance, layout, frozen).sample(np.random.default_rng(0))
+    return digest([type(covariance).__qualname__, draw.astype(np.float32)])
+
+
 def digest(content: Any) -> str:
     """A hash of numbers, text, arrays and Datasets that is the same in every process."""
     return hashlib.sha256(repr(_describe(content)).encode()).hexdigest()

@@ -12,6 +12,7 @@ from xda.grid.layout import Field, Layout
 from xda.grid.std import on_grid
 
 _DRAWS_FOR_STD = 64
+_POINTS_FOR_RANK = 20_000
 
 
 class BoundCustom(BoundCovariance):
@@ -21,9 +22,28 @@ class BoundCustom(BoundCovariance):
         self.length_km = getattr(covariance, "length_km", None)
 
     @cached_property
+    def _from_draws(self) -> tuple[np.ndarray, int]:
+        """The standard deviations, and the rank where it is below the number of draws."""
+        rng, size = np.random.default_rng(0), self.layout.size
+        some = np.unique(np.linspace(0, size - 1, _POINTS_FOR_RANK).astype(int))
+        squares, samples = np.zeros(size), []
+        for _ in range(_DRAWS_FOR_STD):
+            draw = self.sample(rng)
+            squares += draw**2
+            samples.append(draw[some])
+        std = np.sqrt(squares / _DRAWS_FOR_STD)
+        varied = std[some] > 0
+        values = np.linalg.svd(np.array(samples)[:, varied] / std[some][varied], compute_uv=False)
+        rank = int(np.count_nonzero(values > 1e-6 * values.max(initial=0)))
+        return std, rank if rank < len(values) else int(np.count_nonzero(std))
+
+    @property
     def std(self) -> np.ndarray:
-        rng = np.random.default_rng(0)
-        return np.sqrt(sum(self.sample(rng) ** 2 for _ in range(_DRAWS_FOR_STD)) / _DRAWS_FOR_STD)
+        return self._from_draws[0]
+
+    @property
+    def rank(self) -> int:
+        return int(getattr(self.covariance, "rank", 0)) or self._from_draws[1]
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
         like = self.layout.unflatten(np.zeros(self.layout.size))

@@ -14,6 +14,8 @@ from xda.methods.base import Memory
 from xda.result import Result
 from xda.store import Snapshot, Store
 
+_SMALL_BYTES = 2**22
+
 
 class Recorder:
     """Keeps the results in memory: what a job has when it is given no store."""
@@ -90,7 +92,12 @@ class StoreRecorder(Recorder):
     def result(self) -> Result:
         snapshot = self.store.last()
         assert snapshot is not None
-        return Result(snapshot.groups, snapshot.status.get("stop"), snapshot.settings)
+        # Small groups are read now, so that they outlive a later call that continues the store.
+        groups = {
+            name: group.compute(scheduler="synchronous") if group.nbytes < _SMALL_BYTES else group
+            for name, group in snapshot.groups.items()
+        }
+        return Result(groups, snapshot.status.get("stop"), snapshot.settings)
 
 
 @contextlib.contextmanager

@@ -45,6 +45,11 @@ class Labeller:
             data.coords[dim] = (dim, values, attrs)
         return self.named(data)
 
+    def at(self, time: Any, data: xr.Dataset) -> xr.Dataset:
+        """With a scalar time, so that each of its states can start a run."""
+        name = self.job.names.get("time", "time")
+        return data if name in data.variables else data.assign_coords({name: time})
+
     def runs(self, arrays: Mapping[str, Any], *leading: str) -> xr.Dataset:
         """Arrays ``(*leading, *field.dims)`` as the caller's runs, in their order of dimensions."""
         given, count = self.job.data, len(leading)

@@ -90,7 +90,7 @@ class Job:
             "observations": self.observations.fingerprint(),
             "covariance": ""
             if self.covariance is None
-            else covariances.fingerprint(self.covariance),
+            else covariances.fingerprint_on(self.covariance, self.layout, self.frozen),
             **{name: repr(value) for name, value in settings.items()},
         }
 
@@ -208,7 +208,7 @@ def _standard(
         for name, each in data.coords.items()
         if each.ndim == 0
         and name not in names.values()
-        and role_of_name(name) in ("member", "time")
+        and (role_of_name(name) in ("member", "time") or name in _RESERVED)
     ]
     data = data.drop_vars(stale)
     if names.get("time", "time") != "time" and "time" in data.coords:

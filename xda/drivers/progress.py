@@ -47,6 +47,6 @@ class Progress:
             "background" if not number else "accepted" if record["accepted"] else "not accepted"
         )
         self.say(
-            f"iteration {number}  cost {record['cost']:<11.6g}  ratio {rho:<6}  radius {radius:<8}  "
-            f"model runs {record['model_runs']:<6.1f}  {outcome}"
+            f"iteration {number}  cost {record['cost']:<11.6g}  ratio {rho:<6}  "
+            f"radius {radius:<8}  model runs {record['model_runs']:<6.1f}  {outcome}"
         )

@@ -171,7 +171,9 @@ def _groups(
     return {
         "analysis": label.runs({name: array[0] for name, array in analysis.items()}, "time"),
         "ensemble": label.runs(bounded(members), "member", "time"),
-        "iterates": label.runs(iterates, "iteration").assign_coords(iteration=[0, 1]),
+        "iterates": label.at(
+            window.times[0], label.runs(iterates, "iteration").assign_coords(iteration=[0, 1])
+        ),
         "history": label.history(history, iteration=np.arange(2)),
         "observations": label.observations(),
         "fit": label.fit(fit.prior[0], observed[0], fit.prior, fit.weight),

@@ -73,7 +73,7 @@ class _Writer:
         records = {name: np.array([value]) for name, value in iteration.record(problem).items()}
         state = problem.setup.bounds.clip(point.state)[None]
         append = {
-            "iterates": ("iteration", label.states(state, iteration=numbers)),
+            "iterates": ("iteration", label.at(times[0], label.states(state, iteration=numbers))),
             "history": ("iteration", label.history(records, iteration=numbers)),
         }
         own = {

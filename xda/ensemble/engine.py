@@ -1,9 +1,11 @@
 """Runs tasks on the active Dask scheduler, and keeps their results where they were made."""
 
 import contextlib
+import ctypes
 import functools
 import os
 import pickle
+import platform
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
@@ -141,8 +143,21 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Dask's nannies make glibc return every freed array to the system.
+
+    The page faults then cost as much as the arithmetic. These are glibc's own upper defaults.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, set_option = -1, -3, ctypes.CDLL(None).mallopt
+        set_option(trim_threshold, 2**26)
+        set_option(mmap_threshold, 2**25)
+
+
 def hold_threads() -> None:
     """Keep this process, a worker, to one thread in each task."""
+    _keep_freed_memory()
     os.environ.setdefault("PJRT_NPROC", "1")  # the threads of a JAX that has yet to start
     for pool in _thread_pools().lib_controllers:
         if pool.get_num_threads() != 1:

@@ -84,9 +84,10 @@ class Runner:
         if self.direct:
             return self.model._advance(states, offsets)  # type: ignore[attr-defined]
         leading = ("member",) if self.vectorized and len(states) > 1 else ()
-        state = self.layout.unflatten(np.array(states if leading else states[0]), leading)
+        state = self.layout.unflatten(states if leading else states[0], leading)
         state = state.assign_coords(time=times[0])
-        output = self._checked(self._call(state, times.copy()), state, times)
+        # The model gets a copy, which it may overwrite.
+        output = self._checked(self._call(state.copy(deep=True), times.copy()), state, times)
         runs = self.layout.flatten(output, (*leading, "time"))
         self.direct = self._takes_vectors()
         return runs if leading else runs[None]

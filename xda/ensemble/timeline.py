@@ -58,10 +58,11 @@ class Window:
 class Timeline:
     """Increasing ``times``, with the observations interpolated linearly between them."""
 
-    def __init__(self, times: np.ndarray, located: Located) -> None:
+    def __init__(self, times: np.ndarray, located: Located, slack: float | None = None) -> None:
         self.times, self.located = times, located
         self.offsets = elapsed(times, times[0])
-        self.observed = _snapped(_offsets(located.time, times[0]), self.offsets)
+        slack = _slack(times[0], located.time) if slack is None else slack
+        self.observed = _snapped(_offsets(located.time, times[0]), self.offsets, slack)
         self.ends = np.searchsorted(self.observed, self.offsets, side="right")
         self.starts = np.searchsorted(self.observed, self.offsets, side="left")
 
@@ -74,7 +75,8 @@ class Timeline:
         With an ``interval``, also its multiples: the edges of the windows of a cycle.
         """
         labels = located.time[_firsts(located.time)]
-        observed = _snapped(elapsed(labels, start), np.zeros(1))
+        slack = _slack(start, labels)
+        observed = _snapped(elapsed(labels, start), np.zeros(1), slack)
         if observed[0] < 0:
             raise InputError(
                 f"There are observations from {labels[0]}, before the window starts at {start}, "
@@ -82,10 +84,10 @@ class Timeline:
             )
         edges = np.zeros(1) if interval is None else np.arange(0, observed[-1], interval)
         if step is None:
-            offsets = np.union1d(observed, _snapped(edges, observed))
+            offsets = np.union1d(observed, _snapped(edges, observed, slack))
         else:
             steps = np.concatenate([observed, edges]) / step
-            steps = np.where(_close(steps, steps.round(), 1), steps.round(), steps)
+            steps = np.where(_close(steps, steps.round(), 1, slack / step), steps.round(), steps)
             offsets = np.union1d(np.floor(steps), np.ceil(steps)) * step
         times = after(start, offsets)
         if times.dtype.kind == "f":  # the observations' own numbers, not ones a rounding away
@@ -94,7 +96,7 @@ class Timeline:
             times[same] = labels[nearest[same]]
             if isinstance(start, np.integer) and (times == times.round()).all():
                 times = times.astype(start.dtype)
-        return cls(times, located)
+        return cls(times, located, slack)
 
     def index(self, offsets: np.ndarray) -> np.ndarray:
         return _nearest(offsets, self.offsets)
@@ -133,18 +135,30 @@ def _offsets(times: np.ndarray, start: Any) -> np.ndarray:
     return np.repeat(elapsed(times[firsts], start), np.diff(firsts, append=len(times)))
 
 
-def _close(a: np.ndarray, b: np.ndarray, unit: float) -> np.ndarray:
+def _slack(start: Any, times: np.ndarray) -> float:
+    """How far rounding may move a time that is a number near ``start``."""
+    if np.asarray(start).dtype.kind not in "fiu":
+        return 0.0
+    ends = np.array([start, times[0], times[-1]], float)
+    # Tables widen single precision, so it is known by values that it holds and decimals do not.
+    single = ((ends == ends.astype(np.float32)) & (ends != ends.round(6))).any()
+    single |= np.float32 in (np.asarray(start).dtype, times.dtype)
+    return (2e-7 if single else 1e-15) * abs(float(start))
+
+
+def _close(a: np.ndarray, b: np.ndarray, unit: float, slack: float) -> np.ndarray:
     """Equal but for rounding, also that of single precision, where ``unit`` is a long time."""
-    return np.abs(a - b) <= np.minimum(1e-6 * unit + 2e-7 * np.abs(b), 1e-2 * unit)
+    return np.abs(a - b) <= np.minimum(1e-6 * unit + 2e-7 * np.abs(b) + slack, 1e-2 * unit)
 
 
 def _nearest(values: np.ndarray, marks: np.ndarray) -> np.ndarray:
     return np.searchsorted((marks[1:] + marks[:-1]) / 2, values)
 
 
-def _snapped(values: np.ndarray, marks: np.ndarray) -> np.ndarray:
+def _snapped(values: np.ndarray, marks: np.ndarray, slack: float) -> np.ndarray:
     """``values``, with those that only rounding keeps from one of the ``marks`` moved onto it."""
     gaps = np.diff(marks)
-    unit = float(gaps.min()) if gaps.size else 1e-3 * min(float(np.abs(values).max()), 1.0)
+    alone = max(1e-3 * min(float(np.abs(values).max(initial=0)), 1.0), 100 * slack)
+    unit = float(gaps.min()) if gaps.size else alone
     nearest = marks[_nearest(values, marks)]
-    return np.where(_close(values, nearest, unit), nearest, values)
+    return np.where(_close(values, nearest, unit, slack), nearest, values)

@@ -11,7 +11,7 @@ from xda.methods.base import Cycle, Iteration, Method
 from xda.methods.enkf4d import background_of, filtered
 from xda.methods.posterior import held_out
 from xda.subspace import weights
-from xda.subspace.problem import Point, Problem
+from xda.subspace.problem import Problem
 from xda.subspace.weights import Solver
 
 
@@ -19,17 +19,16 @@ from xda.subspace.weights import Solver
 class EnKF(Method):
     """Run to each observation time in turn, and update each member with perturbed observations.
 
-    An update also reaches back to the window's earlier times, and the analysis is the members'
-    mean: no run from the first state is made, as it would not survive a long chaotic window.
+    An update also reaches back to the window's start, from which the analysis is run.
     """
 
     def _iterate(self, problem: Problem, last: Iteration | None, done: int) -> Iterator[Iteration]:
         if last is None:
             yield background_of(problem)
         states, cost = self._filter(problem)
-        trajectory = problem.setup.bounds.clip(states.mean())
-        point = Point(trajectory[0], problem.window.observe(trajectory[None])[0])
-        yield Iteration(point, cost, trajectory, states.at(0), stop="solved")
+        ensemble = states.at(0)
+        point = problem.point(ensemble.mean(), "the analysis")
+        yield Iteration(point, cost, point.trajectory, ensemble, stop="solved")
 
     def _cycle(self, problem: Problem, newest: int, carry: int) -> Cycle:
         states, _ = self._filter(problem)
@@ -52,7 +51,7 @@ class EnKF(Method):
                 observed = runs.observed(update.partition)
                 problem.describe(observed, first)
                 responses = fit.perturbed_responses(observed, problem.rng("errors", stop), first)
-                solver = self._solver(problem, states.count)
+                solver = self._solver(problem, states.count, stop)
                 states = problem.thawed(update(solver, states, responses, about_mean=True), states)
                 mean = states.at(list(range(previous, stop + 1))).mean()
                 cost += fit.linear_cost(leg.observe(mean[None])[0], first)
@@ -61,10 +60,10 @@ class EnKF(Method):
         assert states is not None
         return states, cost
 
-    def _solver(self, problem: Problem, members: int) -> Solver:
+    def _solver(self, problem: Problem, members: int, time: int) -> Solver:
         if problem.spans_prior:
             return weights.perturbed
-        return partial(weights.shifted_by, _mean_increment, held_out(problem, members))
+        return partial(weights.shifted_by, _mean_increment, held_out(problem, members, time))
 
 
 def _mean_increment(grams: np.ndarray, sides: np.ndarray) -> np.ndarray:

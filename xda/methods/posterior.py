@@ -13,8 +13,8 @@ from xda.subspace.weights import Solver
 _LEAST_SHARE = 0.35  # of the first analysis' spread
 
 
-def held_out(problem: Problem, members: int) -> Solver:
-    noise = problem.rng("posterior").standard_normal((members - 1, members - 1))
+def held_out(problem: Problem, members: int, index: int = 0) -> Solver:
+    noise = problem.rng("posterior", index).standard_normal((members - 1, members - 1))
     return partial(weights.held_out_errors, noise)
 
 

@@ -64,13 +64,17 @@ class TR4DEnKF(Method):
         for number in range(done, self.iterations):
             if not problem.window.size:
                 return
+            failed = problem.setup.launcher.failed
             basis = self._basis(search, last.point, number)
             if basis is None:
                 self._rejected(search, None)
                 last = Iteration(last.point, last.cost, radius=last.radius, accepted=False)
             else:
                 last = self._step(search, basis, last)
-            if last.accepted or number == 0 or search.complete:
+            if last.stop and problem.setup.launcher.failed > failed:
+                last = replace(last, stop=None)  # a lost member's direction is still untried
+            memory["moved"] = memory.get("moved", False) or last.accepted or bool(last.stop)
+            if last.accepted or last.stop or number == 0 or search.complete:
                 members = problem.ensemble_about(memory["start"], self._errors(search, last.point))
                 last = replace(last, ensemble=members)
             yield replace(last, stop=last.stop or self._exhausted(memory), memory=dict(memory))
@@ -181,7 +185,7 @@ class TR4DEnKF(Method):
         return "trace" if memory["spread"] ** 2 < _SMALLEST else None
 
     def _errors(self, search: Search, point: Point) -> Matrix:
-        return search.errors(point.state)
+        return search.errors(point.state) if search.memory["moved"] else search.anomalies
 
 
 @dataclass(frozen=True, kw_only=True)

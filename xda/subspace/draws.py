@@ -6,6 +6,7 @@ import numpy as np
 
 from xda.covariance import BoundCovariance
 from xda.ensemble.matrix import Matrix, Partition
+from xda.errors import InputError
 
 _VALUES_PER_TASK = 2**18
 
@@ -35,6 +36,11 @@ class Sampler:
     def project(self, matrix: Matrix) -> Matrix:
         """The part of each row that a singular ``B`` allows."""
         singular = self.rank < np.count_nonzero(self.covariance.std)
+        if singular and not self.covariance.can_multiply:
+            raise InputError(
+                f"The covariance has rank {self.rank}, so localized directions must be projected "
+                "on its range. Give it a method multiply(ds), or leave localization out."
+            )
         return self._each_row(matrix, project=True) if singular else matrix
 
     def exact(self, draws: Matrix) -> Matrix:

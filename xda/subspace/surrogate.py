@@ -88,7 +88,10 @@ class Surrogate:
     def _learn(self, point: Point) -> None:
         assert self.grid is not None
         problem, engine, times = self.problem, self.engine, len(self.window.times)
-        control = engine.put([point.trajectory[:times]])
+        iterate = Matrix.of(problem.setup.partition, point.state[None])
+        control = engine.put(
+            [problem.run_members(iterate, self.window, range(times)).first_states()]
+        )
         held_out = engine.map(_differences, [self._runs(point, _HELD_OUT, 0)], control)
         ((scale, degrees),) = engine.get(engine.map(partial(_scales, *self.grid), held_out))
         blank = engine.put([self._propagator(degrees, np.zeros(0), scale)])

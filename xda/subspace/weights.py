@@ -80,8 +80,11 @@ def _inverse_root(matrices: np.ndarray, largest: float) -> np.ndarray:
 def _by_eigenvalues(grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
     prior = grams.shape[-1] - 1
     values, vectors = np.linalg.eigh(grams)
-    values = np.maximum(values, 0)[:, None, :] + prior
-    increment = (sides.mT @ vectors / values) @ vectors.mT
+    # With very precise observations, the rounding in unseen directions would outweigh the prior.
+    seen = (values > 1e-16 * grams.shape[-1] * values[:, -1:])[:, None, :]
+    values = seen * values[:, None, :] + prior
+    unseen_matters = values[..., -1:] > 1e6 * prior
+    increment = ((seen | ~unseen_matters) * (sides.mT @ vectors) / values) @ vectors.mT
     return np.concatenate([increment, (vectors * np.sqrt(prior / values)) @ vectors.mT], axis=1)
 
 

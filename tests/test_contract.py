@@ -25,7 +25,7 @@ class Patterns:
         return self._model.dataset(inverse @ inverse.T @ self._model.vectors(ds))
 
 
-def from_background(model, **options):
+def from_background(model, /, **options):
     options = {"covariance": xda.DiagonalCovariance(1.0), "model": model} | options
     return model.state().da.assimilate(model.observations(), **options)
 

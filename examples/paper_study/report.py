@@ -11,7 +11,7 @@ Runs = dict[Case, xr.Dataset]
 
 def report(cases: list[Case], folder: Path) -> None:
     """Print the tables, and write them and the figures into ``folder``."""
-    kinds = list(dict.fromkeys(case.errors for case in cases))
+    kinds = list(dict.fromkeys(case.errors for case in reversed(cases)))
     cases = sorted(
         cases, key=lambda c: (kinds.index(c.errors), c.anomalies, METHODS.index(c.method))
     )

@@ -87,7 +87,8 @@ def as_lazy(variable: xr.Variable, chunks: dict[str, int], engine: Engine) -> An
 def _handed_over(values: np.ndarray, chunks: dict[Any, int], engine: Engine) -> Any:
     sizes = dask.array.core.normalize_chunks(tuple(chunks.values()), values.shape)
     regions = itertools.product(*map(_slices, sizes))
-    blocks, tasks = engine.put([values[(*region, ...)] for region in regions]), Tasks("runs")
+    keys: list[Any] = [(*region, ...) for region in regions]
+    blocks, tasks = engine.put([values[key] for key in keys]), Tasks("runs")
     for at, block in zip(np.ndindex(*map(len, sizes)), blocks, strict=True):
         tasks.add(np.asarray, block, at=at)
     return tasks.array(sizes, values.dtype)

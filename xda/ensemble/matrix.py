@@ -146,9 +146,12 @@ class Matrix:
         return self.partition.join(self.blocks)
 
     def lazy_rows(self) -> Any:
-        """A Dask array with one row in each chunk, from a cluster."""
-        rows = self.rows([slice(row, row + 1) for row in range(self.count)])
-        return dask.array.concatenate([_lazy(row, (1, self.partition.size)) for row in rows])
+        """A Dask array with whole rows in each chunk, from a cluster."""
+        size = self.partition.size
+        length = max(1, _SMALL // 4 // size)
+        batches = [slice(at, min(at + length, self.count)) for at in range(0, self.count, length)]
+        shapes = [(batch.stop - batch.start, size) for batch in batches]
+        return dask.array.concatenate(list(map(_lazy, self.rows(batches), shapes)))
 
     def packed(self) -> Any:
         """The blocks side by side, for a store. `unpack` undoes it."""

@@ -107,7 +107,8 @@ def _pick(block: np.ndarray, first: int, last: int, within: np.ndarray) -> np.nd
     if block.flags.c_contiguous:
         values = block.reshape(len(block), -1).take(within, axis=1)
     else:
-        values = block[(slice(None), *np.unravel_index(within, block.shape[1:]))]
+        key: Any = (slice(None), *np.unravel_index(within, block.shape[1:]))
+        values = block[key]
     return np.nan_to_num(values.astype(float, copy=False), copy=False)
 
 

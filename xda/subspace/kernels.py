@@ -157,14 +157,14 @@ def local_grams(
     chosen = np.flatnonzero(reached)
     grams = np.empty((len(chosen), members, members))
     sides = np.empty((len(chosen), members, width - members))
-    for index, column in enumerate(chosen):
-        k = 0
+    for index in range(len(chosen)):
+        k, source = 0, packed[chosen[index]]
         for i in range(members):
             for j in range(i, members):
-                grams[index, i, j] = grams[index, j, i] = packed[column, k]
+                grams[index, i, j] = grams[index, j, i] = source[k]
                 k += 1
             for j in range(width - members):
-                sides[index, i, j] = packed[column, k]
+                sides[index, i, j] = source[k]
                 k += 1
     return grams, sides, chosen
 

@@ -13,7 +13,8 @@ _ITEM_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 
 
 def check_sources(data: xr.Dataset) -> None:
     """Refuse data that was opened from a truncated file, as far as it remembers its files."""
-    sources = {each.encoding.get("source") for each in [data, *data.variables.values()]}
+    encodings = [data.encoding, *(each.encoding for each in data.variables.values())]
+    sources = {encoding.get("source") for encoding in encodings}
     for source in sorted(each for each in sources if isinstance(each, str)):
         try:
             if Path(source).is_file():

@@ -1,4 +1,7 @@
-"""The compiled inner loops of a localized analysis. Numba caches them on disk."""
+"""The compiled inner loops of a localized analysis. Numba caches them on disk.
+
+They are plain loops, because NumPy's functions take Numba seconds each to compile.
+"""
 
 import math
 
@@ -81,7 +84,10 @@ def _site_products(
     """Fill in each site's own ``S [S; D]ᵀ``, upper triangle only, and say which sites have one."""
     width = rows.shape[1]
     square = np.empty((members, width))
-    scaled = np.empty((np.diff(firsts).max(), members))
+    most = 0
+    for site in range(len(firsts) - 1):
+        most = max(most, firsts[site + 1] - firsts[site])
+    scaled = np.empty((most, members))
     plain = np.empty((len(scaled), width))
     present = np.zeros(len(firsts) - 1, np.bool_)
     for site in range(len(present)):
@@ -154,7 +160,12 @@ def local_grams(
             if count:
                 reached[column] = True
                 _add_rows(packed[column], products, near[:count], factors[:count])
-    chosen = np.flatnonzero(reached)
+    chosen, count = np.empty(columns, np.int64), 0
+    for column in range(columns):
+        if reached[column]:
+            chosen[count] = column
+            count += 1
+    chosen = chosen[:count]
     grams = np.empty((len(chosen), members, members))
     sides = np.empty((len(chosen), members, width - members))
     for index in range(len(chosen)):

@@ -51,3 +51,23 @@ def test_the_ensemble_runs_only_until_the_unknowns_could_be_determined():
     _, _, result = first_cost(lambda x, time: x, xda.Localization(lengths={"site": 1}), count=10)
     described = result.observations.time[np.isfinite(result.observations.prior_spread)]
     assert described.max() == 1
+
+
+def test_noise_does_not_collapse_the_posterior():
+    def model(state, times):
+        noise = np.random.default_rng(zlib.crc32(state.x.values)).standard_normal(400)
+        run = [state.x.values, state.x.values + 0.3 * noise]
+        return xr.Dataset({"x": (("time", "site"), run)}, {"time": times})
+
+    shifts = xr.DataArray(np.linspace(-1, 1, 4), dims="member")
+    ensemble = STATE.isel(site=slice(400)) + shifts
+    values = xr.Dataset({"x": ("site", np.full(400, 0.5))}, {"time": 1.0})
+    first, last = (
+        ensemble.da.assimilate(
+            xda.Observations.from_grid(values, std=0.1),
+            model=model,
+            method=xda.TR4DEnKF(iterations=count),
+        ).ensemble.x.std("member")
+        for count in (1, 5)
+    )
+    np.testing.assert_allclose(last, first)

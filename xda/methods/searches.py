@@ -113,6 +113,9 @@ class WeightSearch(Search):
             # With more members than unknowns, what is not linear counts here as noise.
             whole = (regression @ grams @ regression.T)[None]
             memory["transform"] = weights.square_root(whole, np.zeros((1, members, 1)))[0]
+            if "posterior" not in memory or not memory.get("rough"):
+                # A tighter ensemble would take a rough model's noise for information.
+                memory["posterior"] = memory["transform"]
         if self.span.shape[1] < members - 1:
             regression = _regression(design, self.span)
         regression = self.span.T @ regression
@@ -129,7 +132,7 @@ class WeightSearch(Search):
         self.memory["weights"] = self.memory.get("weights", 0) + coefficients
 
     def errors(self, state: np.ndarray) -> Matrix:
-        return self.anomalies.combine(self.memory["transform"])
+        return self.anomalies.combine(self.memory["posterior"])
 
 
 class LocalWeightSearch(Search):

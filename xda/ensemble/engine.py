@@ -149,7 +149,14 @@ def _keep_freed_memory() -> None:
 
     The page faults then cost as much as the arithmetic. These are glibc's own upper defaults.
     """
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+    if "MALLOC_TRIM_THRESHOLD_" not in os.environ or platform.libc_ver()[0] != "glibc":
+        return
+    from distributed import get_worker
+
+    limit = 0
+    with contextlib.suppress(ValueError):  # not a worker
+        limit = get_worker().memory_manager.memory_limit or 0
+    if not 0 < limit < 2**31:  # a small worker would take the kept memory for a leak, and pause
         trim_threshold, mmap_threshold, set_option = -1, -3, ctypes.CDLL(None).mallopt
         set_option(trim_threshold, 2**26)
         set_option(mmap_threshold, 2**25)

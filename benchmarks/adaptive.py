@@ -1,8 +1,9 @@
-"""Adaptive inflation against the best of some fixed factors, all on the same data.
+"""Adaptive inflation and automatic localization against the best of some fixed settings.
 
     python benchmarks/adaptive.py
 
-The error is the mean over the cycles, after a burn-in, of the root-mean-square error.
+All settings of a case see the same data. The error is the mean over the cycles, after a burn-in,
+of the root-mean-square error. `speedy_accuracy.py --km` makes the comparison on SPEEDY.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import xda
 from xda.models import QuasiGeostrophic
 
 TARGET = 1.1
+QG = QuasiGeostrophic()
 
 
 class Case(NamedTuple):
@@ -23,27 +25,20 @@ class Case(NamedTuple):
     interval: float
     std: float
     members: int
+    cycles: int
     method: Any
     factors: tuple[float, ...]
-    cycles: int
-
-
-def near(**lengths):
-    return xda.Localization(lengths=lengths)
+    widths: tuple[float, ...] = ()
 
 
 # fmt: off
 CASES = {
-    "L96-EnKF": Case(L96, 0.05, 1.0, 40, xda.EnKF(), (1.03, 1.045, 1.06), 1200),
-    "L96-EnKF4D": Case(L96, 0.05, 1.0, 24, xda.EnKF4D(), (1.01, 1.02, 1.03), 1200),
-    "L96-LETKF": Case(
-        L96, 0.05, 1.0, 7, xda.EnKF4D(localization=near(site=7.3)), (1.02, 1.035, 1.05), 1200
-    ),
-    "L96-TR4DEnKF": Case(L96, 0.2, 1.0, 20, xda.TR4DEnKF(), (1.03, 1.07, 1.12), 600),
-    "QG-LETKF": Case(
-        QuasiGeostrophic(), 0.5, 0.5, 10, xda.EnKF4D(localization=near(x=6, y=6)),
-        (1.02, 1.05, 1.1), 240,
-    ),
+    "L96-EnKF": Case(L96, 0.05, 1.0, 40, 1200, xda.EnKF(), (1.03, 1.045, 1.06)),
+    "L96-EnKF4D": Case(L96, 0.05, 1.0, 24, 1200, xda.EnKF4D(), (1.01, 1.02, 1.03)),
+    "L96-TR4DEnKF": Case(L96, 0.2, 1.0, 20, 600, xda.TR4DEnKF(), (1.03, 1.07, 1.12)),
+    "L96-LETKF-7": Case(L96, 0.05, 1.0, 7, 1200, xda.EnKF4D(), (1.02, 1.035, 1.05), (5, 7, 10)),
+    "L96-LETKF-15": Case(L96, 0.05, 1.0, 15, 1200, xda.EnKF4D(), (1.01, 1.02, 1.03), (8, 13, 20)),
+    "QG-LETKF": Case(QG, 0.5, 0.5, 10, 240, xda.EnKF4D(), (1.02, 1.05, 1.1), (6, 9, 13)),
 }
 # fmt: on
 
@@ -56,17 +51,22 @@ def twin_of(case, cycles, seed):
     return made._replace(observed=made.observed.isel(x=slice(0, None, 2), y=slice(0, None, 2)))
 
 
-def score(made, method, seed):
-    """The error, the spread over the error, and the mean factor, after a quarter of the cycles."""
+def score(case, made, seed, inflation, width):
+    """The error, and the spread over the error, after a quarter of the cycles."""
+    if width not in (None, "auto"):
+        width = xda.Localization(
+            lengths=dict.fromkeys(["site"] if case.model is L96 else "xy", width)
+        )
     try:
-        result = made.cycle(method, seed=seed)
+        result = made.cycle(
+            replace(case.method, inflation=inflation, localization=width), seed=seed
+        )
     except xda.ModelError:
-        return np.inf, np.nan, np.nan
+        return np.inf, np.nan
     errors = made.errors(result)
     late = slice(len(errors) // 4, None)
     spread = np.sqrt(result.ensemble.to_array()[0, :, late].values.var(axis=0, ddof=1).mean())
-    factor = float(result.history.inflation[late].mean())
-    return errors[late].mean(), spread / np.sqrt(np.mean(errors[late] ** 2)), factor
+    return errors[late].mean(), spread / np.sqrt(np.mean(errors[late] ** 2))
 
 
 def main():
@@ -75,19 +75,23 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--quick", action="store_true", help="a tenth of the cycles")
     options = parser.parse_args()
-    print("case          adaptive  spread  factor  / best  fixed factor: error")
+    print("case          untuned  spread    best  / best  at inflation, half-width")
     for name in options.cases:
         case, seed = CASES[name], options.seed
         made = twin_of(case, case.cycles // (10 if options.quick else 1), seed)
-        error, spread, factor = score(made, replace(case.method, inflation="adaptive"), seed)
-        fixed = {f: score(made, replace(case.method, inflation=f), seed)[0] for f in case.factors}
-        ratio = error / min(fixed.values())
+        error, spread = score(case, made, seed, "adaptive", "auto" if case.widths else None)
+        fixed = {
+            (factor, width): score(case, made, seed, factor, width)[0]
+            for factor in case.factors
+            for width in case.widths or [None]
+        }
+        best = min(fixed, key=fixed.get)
         print(
-            f"{name:<14}{error:>8.4f}{spread:>8.2f}{factor:>8.3f}{ratio:>8.2f}",
-            *(f" {each}: {value:.4f}" for each, value in fixed.items()),
+            f"{name:<13}{error:>8.4f}{spread:>8.2f}{fixed[best]:>8.4f}{error / fixed[best]:>8.2f} ",
+            *best,
             flush=True,
         )
-    print(f"Spread is over the error. Target: adaptive / best at most {TARGET}.")
+    print(f"Spread is over the error. Target: untuned / best at most {TARGET}.")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ def row(values: xr.Dataset) -> str:
     return " ".join(f"{float(value):.3f}" for value in values.values())
 
 
-def measure(network: str, seed: int) -> None:
+def measure(network: str, seed: int, km: str) -> None:
     twin = xda.experiments.speedy_twin(network=network, seed=seed)
     hours = []
 
@@ -30,12 +30,13 @@ def measure(network: str, seed: int) -> None:
         hours.append((times[-1] - times[0]) / np.timedelta64(1, "h"))
         return twin.model(state, times)
 
+    near = km if km == "auto" else xda.Localization(km=float(km))
     started = time.process_time()
     result = twin.background.da.assimilate(
         twin.observations,
         model=model,
         covariance=twin.covariance,
-        method=xda.TR4DEnKF(members=20, iterations=5, localization=xda.Localization(km=600)),
+        method=xda.TR4DEnKF(members=20, iterations=5, localization=near),
         seed=seed,
     )
     seconds = time.process_time() - started
@@ -50,8 +51,12 @@ def measure(network: str, seed: int) -> None:
     scale = first.std(["lat", "lon"])
     error = (((result.analysis.isel(time=0) - first) / scale) ** 2).mean()
     variance = (result.ensemble.var("member", ddof=1) / scale**2).mean().compute()
+    if km == "auto":
+        chosen = result.history.isel(iteration=0)
+        km = f"auto ({chosen.half_width_levels:.1f} levels) {chosen.half_width_km:.0f}"
     print(
-        f"{network} seed {seed}: error share {row(score)}, {windows:.1f} windows, "
+        f"{network} seed {seed}, {km} km: error share {row(score)}, "
+        f"mean {score.to_dataarray().mean():.4f}, {windows:.1f} windows, "
         f"{seconds:.0f} s of CPU, spread over error {row((variance / error) ** 0.5)}: "
         f"{'met' if met else 'MISSED'}",
         flush=True,
@@ -62,7 +67,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--network", choices=list(TARGETS), default="stripes")
     parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
+    parser.add_argument("--km", nargs="+", default=["600"], help='half-widths, or "auto"')
     arguments = parser.parse_args()
     print("targets:", *TARGETS[arguments.network][0], "within", TARGETS[arguments.network][1])
     for each in arguments.seeds:
-        measure(arguments.network, each)
+        for width in arguments.km:
+            measure(arguments.network, each, width)

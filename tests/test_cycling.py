@@ -1,5 +1,7 @@
 """Window after window: lag, gaps, dates, what the result holds, and inflation."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -62,6 +64,29 @@ def test_the_last_iterate_of_a_lagged_window_is_the_smoother(method):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("method", [xda.EnKF4D(), xda.TR4DEnKF(), xda.ISM(iterations=1)])
+def test_relaxation_keeps_a_share_of_the_prior_spread(method):
+    """One unknown of variance 3 and an observation of variance 1 leave half the spread."""
+    values = np.sqrt(3) * np.array([[-1.0], [0], [1]])
+    members = xr.Dataset({"x": (("member", "site"), values)}, {"time": 0.0})
+    observed = xda.Observations.from_grid(xr.Dataset({"x": ("site", [4.0])}, {"time": 1}), std=1)
+    result = members.da.cycle(observed, window=1, relaxation=0.4, model=still, method=method)
+    assert float(result.ensemble.x.mean()) == pytest.approx(3, rel=1e-3)
+    assert float(result.ensemble.x.std(ddof=1)) == pytest.approx(np.sqrt(3) * (0.6 / 2 + 0.4))
+
+
+def test_relaxation_keeps_a_filter_that_is_lost_without_any():
+    assert lorenz_error(xda.EnKF(localization=NEAR), 400, relaxation=0.5)[0] < 0.45
+
+
+def test_a_store_knows_its_relaxation(tmp_path):
+    model = Linear()
+    cycle = partial(model.ensemble(4).da.cycle, model.observations(), window=1, model=model)
+    assert "relaxation" not in cycle(store=tmp_path).settings
+    with pytest.raises(xda.StoreError, match="relaxation"):
+        cycle(store=tmp_path, relaxation=0.5)
+
+
 @pytest.mark.parametrize("localization", [None, NEAR])
 @pytest.mark.parametrize("method", METHODS)
 def test_what_the_result_holds(method, localization):
@@ -106,14 +131,18 @@ def test_dates(calendar):
     np.testing.assert_allclose(model.vectors(result.analysis)[1:], means, atol=1e-6)
 
 
-def lorenz_error(method, cycles, interval=0.05):
+def lorenz_error(method, cycles, interval=0.05, **options):
     """The error in the later half, and the result."""
     rng, state = np.random.default_rng(4), LORENZ.spin_up()
     truth = LORENZ(state, interval * np.arange(cycles + 1))
     observed = (truth + rng.standard_normal(truth.x.shape)).isel(time=slice(1, None))
     ensemble = state.expand_dims(member=6) + 0.5 * rng.standard_normal((6, 12))
     result = ensemble.da.cycle(
-        xda.Observations.from_grid(observed, std=1.0), window=interval, model=LORENZ, method=method
+        xda.Observations.from_grid(observed, std=1.0),
+        window=interval,
+        model=LORENZ,
+        method=method,
+        **options,
     )
     return float(np.sqrt(((result.analysis - truth).x[cycles // 2 :] ** 2).mean())), result
 
@@ -188,6 +217,10 @@ def test_adaptive_inflation_resumes(tmp_path):
     [
         ({"window": 1, "lag": 0}, "lag"),
         ({"window": 1, "lag": 1.5}, "lag"),
+        ({"window": 1, "relaxation": 1}, "relaxation"),
+        ({"window": 1, "relaxation": -0.1}, "relaxation"),
+        ({"window": 1, "relaxation": np.nan}, "relaxation"),
+        ({"window": 1, "relaxation": "half"}, "relaxation"),
         ({"window": None}, "window"),
         ({"window": 0}, "window"),
         ({"window": -1}, "window"),

@@ -15,7 +15,7 @@ from xda.drivers.progress import Progress
 from xda.drivers.runs_made import analyse_runs
 from xda.drivers.single import assimilate_window
 from xda.ensemble.engine import Engine, LostData, active_engine
-from xda.errors import StoreError
+from xda.errors import InputError, StoreError
 from xda.grid.bounds import Limits
 from xda.methods import Method
 from xda.observations import Observations
@@ -74,6 +74,10 @@ class Accessor:
             coords=coords,
             progress=progress,
         )
+        if isinstance(job.method.inflation, str):
+            raise InputError(
+                "Adaptive inflation learns from cycle to cycle. Give one window a number."
+            )
         return _run(analyse_runs if model is None else assimilate_window, job)
 
     def cycle(
@@ -82,6 +86,7 @@ class Accessor:
         *,
         window: Any,
         lag: int = 1,
+        relaxation: float = 0.0,
         model: Callable[..., xr.Dataset] | None = None,
         covariance: Covariance | None = None,
         method: Method | None = None,
@@ -97,6 +102,7 @@ class Accessor:
 
         ``window`` is a number or a duration such as ``"6h"``. Each analysis reaches back ``lag``
         windows, and uses the observations of the newest alone. ``covariance`` serves the first.
+        ``relaxation`` is the share of its prior anomaly that each member keeps, from 0 to 1.
         The other keywords are those of `assimilate`.
         """
         job = job_of(
@@ -113,7 +119,7 @@ class Accessor:
             coords=coords,
             progress=progress,
         )
-        return _run(partial(assimilate_cycles, window=window, lag=lag), job)
+        return _run(partial(assimilate_cycles, window=window, lag=lag, relaxation=relaxation), job)
 
     def pod(self, energy: float = 0.95, **options: Any) -> xr.Dataset:
         """The SVD of the anomalies about the member mean: lazy modes, and ``singular_value``.

@@ -1,6 +1,6 @@
 """Window after window, with the ensemble carried from each to the next."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ class _Done(NamedTuple):
 
     number: int
     records: list[dict[str, Any]]
-    inflation: float
+    chosen: dict[str, float]  # the inflation, and any automatic half-widths
     iterates: list[np.ndarray]
     times: np.ndarray
     analysis: np.ndarray
@@ -34,13 +34,15 @@ class _Done(NamedTuple):
 
 
 def assimilate_cycles(
-    job: Job, engine: Engine, progress: Progress, window: Any, lag: int
+    job: Job, engine: Engine, progress: Progress, window: Any, lag: int, relaxation: float
 ) -> Result:
     """Each window spans ``lag`` intervals, and uses the observations of the newest alone."""
     if job.model is None:
         raise InputError("Cycling needs model=, and a state or an ensemble at one time.")
     if not isinstance(lag, Integral) or lag < 1:
         raise InputError(f"lag must be a whole number of windows, at least 1, not {lag!r}.")
+    if not isinstance(relaxation, Real) or isinstance(relaxation, bool) or not 0 <= relaxation < 1:
+        raise InputError(f"relaxation must be at least 0 and below 1, not {relaxation!r}.")
     if window is None:
         raise InputError('window must be a length of time, such as 0.05 or "6h".')
     start = start_of(job, engine, lambda runs: None, window)
@@ -49,6 +51,8 @@ def assimilate_cycles(
     edges = _edges(timeline, start.interval)
     count = len(edges) - 1
     settings = job.settings(window=start.interval, lag=int(lag))
+    if relaxation:  # a store without this setting has none
+        settings["relaxation"] = float(relaxation)
     with recorder_of(job, settings, start.digest) as recorder:
         memory: Memory = {"model_runs": 0.0, "failed": 0, "rejected": np.zeros(0, int)}
         first = 0
@@ -72,10 +76,12 @@ def assimilate_cycles(
                 sampler=None if number else start.sampler,
                 ensemble=memory["ensemble"] if number else start.ensemble,
                 inflation=inflation.factor if span.size else 1.0,
+                relaxation=float(relaxation),
                 cycle=number,
             )
             if not number:  # a model that breaks its contract is found before an ensemble runs
                 problem.point(start.background, "the background")
+            chosen = {"inflation": problem.inflation, **problem.localize(memory)}
             cycle = job.method._cycle(problem, newest - begin, carry - begin)
             for record in cycle.records:
                 record["model_runs"] += memory["model_runs"]
@@ -90,7 +96,7 @@ def assimilate_cycles(
             done = _Done(
                 number=number,
                 records=cycle.records,
-                inflation=problem.inflation,
+                chosen=chosen,
                 iterates=cycle.iterates,
                 times=span.times[shown],
                 analysis=cycle.trajectory[shown],
@@ -147,7 +153,8 @@ class _Writer:
             name: np.array([[record[name] for record in row] for row in records])
             for name in records[0][0]
         }
-        history["inflation"] = np.array([each.inflation for each in cycles], float)
+        for name in cycles[0].chosen:
+            history[name] = np.array([each.chosen[name] for each in cycles], float)
         iterates = np.array([_padded(each.iterates, each.iterates[-1], length) for each in cycles])
         times = np.concatenate([each.times for each in cycles])
         analysis = np.concatenate([each.analysis for each in cycles])

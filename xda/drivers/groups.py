@@ -23,6 +23,9 @@ _HISTORY = {
     "model_runs": "model runs so far, in whole windows",
     "failed_runs": "model runs that have failed so far",
     "inflation": "the factor on the prior anomalies",
+    "half_width_km": "the localization's half-width on the sphere, in km",
+    "half_width_steps": "the localization's half-width, in grid steps",
+    "half_width_levels": "the localization's half-width in the vertical, in levels",
 }
 
 

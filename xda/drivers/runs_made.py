@@ -12,6 +12,7 @@ from xda.drivers.checkpoint import recorder_of
 from xda.drivers.groups import Labeller, with_checked
 from xda.drivers.job import Job
 from xda.drivers.progress import Progress
+from xda.drivers.start import member_vectors
 from xda.ensemble.chunks import FITS_IN_MEMORY, Tasks, as_lazy, block_of
 from xda.ensemble.engine import Engine
 from xda.ensemble.matrix import Matrix
@@ -19,8 +20,11 @@ from xda.ensemble.scan import Scan
 from xda.ensemble.timeline import Timeline, Window
 from xda.errors import InputError
 from xda.methods import ISM, EnKF, EnKF4D, POD4DEnKF
+from xda.observations import Located
 from xda.result import Result
 from xda.subspace import lazy_update, weights
+from xda.subspace.automatic import Automatic
+from xda.subspace.localization import Localization
 from xda.subspace.responses import Fit
 from xda.subspace.update import GlobalUpdate, LocalUpdate, Tiling, combined_about_mean
 
@@ -35,15 +39,14 @@ def analyse_runs(job: Job, engine: Engine, progress: Progress) -> Result:
             f"{type(method).__name__} has to run the model, so it cannot analyse runs already "
             "made. Use EnKF4D, POD4DEnKF or EnKF, or give model= and one time of the ensemble."
         )
-    if isinstance(method.inflation, str):
-        raise InputError("Adaptive inflation learns from cycle to cycle. Give one window a number.")
-    tiling = None
-    if method.localization is not None:
-        cut = partial(lazy_update.tiles_for, job.data)
-        tiling = Tiling(engine, layout, method.localization, job.members, cut)
-    arrays = _arrays(job, tiling, engine)
     timeline = _timeline(job)
     located, window = timeline.located, timeline.window(0, len(times) - 1)
+    localization, half_widths = _localization(job, engine, located, window)
+    tiling = None
+    if localization is not None:
+        cut = partial(lazy_update.tiles_for, job.data)
+        tiling = Tiling(engine, layout, localization, job.members, cut)
+    arrays = _arrays(job, tiling, engine)
     update = (
         GlobalUpdate(engine, window.size, job.members)
         if tiling is None
@@ -63,13 +66,29 @@ def analyse_runs(job: Job, engine: Engine, progress: Progress) -> Result:
         fit = Fit(located.value, located.std, job.background_check)
         runs = _gathered(job, arrays, tiling, engine)
         members = _analysed(job, runs, update, observed, fit)
-        groups = _groups(job, Labeller(job, located), runs, members, fit, window, engine)
+        label = Labeller(job, located)
+        groups = _groups(job, label, runs, members, fit, window, engine)
+        chosen = {name: np.full(2, value) for name, value in half_widths.items()}
+        groups["history"].update(label.history(chosen, iteration=np.arange(2)))
         small = sum(array.nbytes for array in arrays.values()) <= FITS_IN_MEMORY
         if small and not recorder.durable:
             groups = dict(zip(groups, dask.compute(*groups.values()), strict=True))
         progress.say("writing the analysis" if recorder.durable else "the analysis is ready")
         recorder.commit({}, groups, {}, {"iteration": 1, "stop": "solved"})
         return recorder.result()
+
+
+def _localization(
+    job: Job, engine: Engine, located: Located, window: Window
+) -> tuple[Localization | None, dict[str, float]]:
+    """The caller's; or one chosen from the members at the first time, with its half-widths."""
+    if not isinstance(job.method.localization, str):
+        return job.method.localization, {}
+    automatic = Automatic(engine, job.layout, job.members, cycling=False)
+    batches = member_vectors(job.data.isel(time=0), job.layout, engine)
+    members = Matrix.from_rows(automatic.tiling(automatic.first).partition, batches, job.members)
+    rungs = automatic.choose(members, located, window, np.random.default_rng(job.seed), {})
+    return automatic.ladder.localization(rungs), automatic.ladder.half_widths(rungs)
 
 
 def _arrays(job: Job, tiling: Tiling | None, engine: Engine) -> Arrays:

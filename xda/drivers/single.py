@@ -8,7 +8,6 @@ from xda.drivers.job import Job
 from xda.drivers.progress import Progress
 from xda.drivers.start import start_of
 from xda.ensemble.engine import Engine
-from xda.errors import InputError
 from xda.methods.base import Iteration
 from xda.result import Result
 from xda.store import Snapshot
@@ -18,8 +17,6 @@ _OWN = "window_"  # the start of the names in a memory that are not the method's
 
 
 def assimilate_window(job: Job, engine: Engine, progress: Progress) -> Result:
-    if isinstance(job.method.inflation, str):
-        raise InputError("Adaptive inflation learns from cycle to cycle. Give one window a number.")
     start = start_of(job, engine, progress.advance)
     timeline = start.setup.timeline
     problem = Problem(
@@ -28,7 +25,7 @@ def assimilate_window(job: Job, engine: Engine, progress: Progress) -> Result:
         background=start.background,
         sampler=start.sampler,
         ensemble=start.ensemble,
-        inflation=job.method.inflation,
+        inflation=float(job.method.inflation),
     )
     limit = job.method._limit()
     with recorder_of(job, job.settings(), start.digest, free="iterations") as recorder:
@@ -39,6 +36,7 @@ def assimilate_window(job: Job, engine: Engine, progress: Progress) -> Result:
                 return recorder.result()
             progress.say(f"resuming after iteration {done}")
             last = writer.resume(snapshot)
+        writer.half_widths = problem.localize({})
         progress.count("model runs")
         iterations = job.method._iterate(problem, last, max(done, 0))
         for number, iteration in enumerate(iterations, done + 1):
@@ -55,6 +53,7 @@ class _Writer:
         self.located = problem.setup.timeline.located
         self.label = Labeller(job, self.located)
         self.background = np.zeros(0)
+        self.half_widths: dict[str, float] = {}
 
     def commit(self, number: int, iteration: Iteration, stop: str | None) -> None:
         problem, label, point = self.problem, self.label, iteration.point
@@ -70,7 +69,8 @@ class _Writer:
         if iteration.ensemble is not None:
             replace["ensemble"] = label.ensemble([iteration.ensemble], times[:1])
         replace["fit"] = label.fit(self.background, point.observed, fit.prior, fit.weight)
-        records = {name: np.array([value]) for name, value in iteration.record(problem).items()}
+        record = iteration.record(problem) | self.half_widths
+        records = {name: np.array([value]) for name, value in record.items()}
         state = problem.setup.bounds.clip(point.state)[None]
         append = {
             "iterates": ("iteration", label.at(times[0], label.states(state, iteration=numbers))),

@@ -21,6 +21,7 @@ from xda.ensemble.timeline import Timeline
 from xda.errors import InputError
 from xda.grid.layout import Layout
 from xda.grid.times import duration
+from xda.subspace.automatic import Automatic
 from xda.subspace.draws import Sampler
 from xda.subspace.problem import Setup
 from xda.subspace.scales import spread_of
@@ -42,12 +43,17 @@ class Start:
 def start_of(job: Job, engine: Engine, on_runs: Callable[[int], None], window: Any = None) -> Start:
     assert job.model is not None
     layout, localization = job.layout, job.method.localization
-    tiling = None if localization is None else Tiling(engine, layout, localization, job.members)
+    tiling, automatic = None, None
+    if isinstance(localization, str):
+        automatic = Automatic(engine, layout, job.members, cycling=window is not None)
+        tiling = automatic.tiling(automatic.first)
+    elif localization is not None:
+        tiling = Tiling(engine, layout, localization, job.members)
     partition = (tiling or GlobalUpdate(engine, layout.size, job.members)).partition
     partition.role = "state"
     ensemble = None
     if "member" in job.data.dims:
-        batches = _members(job.data, layout, engine)
+        batches = member_vectors(job.data, layout, engine)
         digests = engine.get(engine.map(_digest, batches))
         ensemble = Matrix.from_rows(partition, batches, job.members)
         background = ensemble.mean()
@@ -80,6 +86,7 @@ def start_of(job: Job, engine: Engine, on_runs: Callable[[int], None], window: A
         launcher=Launcher(engine, Runner(job.model, layout, job.bounds), on_runs),
         partition=partition,
         tiling=tiling,
+        automatic=automatic,
         bounds=job.bounds,
         free=job.free(),
         members=job.members,
@@ -90,7 +97,7 @@ def start_of(job: Job, engine: Engine, on_runs: Callable[[int], None], window: A
     return Start(setup, background, sampler, ensemble, digest, interval)
 
 
-def _members(data: xr.Dataset, layout: Layout, engine: Engine) -> list[Any]:
+def member_vectors(data: xr.Dataset, layout: Layout, engine: Engine) -> list[Any]:
     """Batches of the members' vectors, read by the workers."""
     data, length = data[list(layout.fields)], max(1, _VALUES_PER_TASK // layout.size)
     batches = [

@@ -62,16 +62,18 @@ class Method:
     """The settings that every method takes."""
 
     members: int | None = None
-    localization: Localization | None = None
+    localization: Localization | Literal["auto"] | None = None
     inflation: float | Literal["adaptive"] = 1.0
     _reuses_observations: ClassVar[bool] = False  # in every iteration
 
     def __post_init__(self) -> None:
         if self.members is not None:
             check_members(self.members)
-        if not isinstance(self.localization, Localization | None):
+        automatic = isinstance(self.localization, str) and self.localization == "auto"
+        if not automatic and not isinstance(self.localization, Localization | None):
             raise InputError(
-                f"localization must be like xda.Localization(km=600), not {self.localization!r}."
+                'localization must be like xda.Localization(km=600), or "auto", '
+                f"not {self.localization!r}."
             )
         if not isinstance(self.inflation, str):
             check_positive("inflation", self.inflation)
@@ -101,7 +103,10 @@ class Method:
             trajectory = trajectory if iteration.trajectory is None else iteration.trajectory
             ensemble = iteration.ensemble or ensemble
         assert trajectory is not None
-        ensemble = ensemble or problem.prior_ensemble()
+        if ensemble is None:
+            ensemble = problem.prior_ensemble()
+        elif problem.relaxation:
+            ensemble = problem.relaxed(ensemble, problem.prior_ensemble())
         runs = problem.run_members(rotated(problem, ensemble), keep=[carry, -1])
         states = problem.whole(runs.states(problem.setup.partition))
         records[-1] |= {

@@ -45,7 +45,12 @@ class EnKF4D(Method):
         )
 
     def _analyse(
-        self, problem: Problem, members: Matrix, keep: list[int], notes: Memory | None = None
+        self,
+        problem: Problem,
+        members: Matrix,
+        keep: list[int],
+        notes: Memory | None = None,
+        relax: bool = False,
     ) -> Matrix:
         """Run ``members`` through the window, and analyse them at the times ``keep``.
 
@@ -69,7 +74,7 @@ class EnKF4D(Method):
                 claimed = update(weights.square_root, states.at(0), responses, about_mean=True)
                 notes["least"] = spread_of(claimed.centred())
         analysed = update(solver, states, responses, about_mean=True)
-        return problem.thawed(analysed, states)
+        return problem.thawed(problem.relaxed(analysed, states) if relax else analysed, states)
 
     def _iterate(self, problem: Problem, last: Iteration | None, done: int) -> Iterator[Iteration]:
         if last is None:
@@ -88,7 +93,7 @@ class EnKF4D(Method):
         """A filter: it analyses the runs themselves, and needs no other."""
         count = len(problem.window.times)
         keep = sorted({0, carry, *range(newest, count)})
-        states = self._analyse(problem, problem.prior_ensemble(), keep)
+        states = self._analyse(problem, problem.prior_ensemble(), keep, relax=True)
         return filtered(problem, rotated(problem, problem.whole(states)), keep, carry)
 
 

@@ -137,7 +137,9 @@ class SampledSearch(Search):
         self, point: Point, runs: Runs, anomalies: Matrix
     ) -> list[tuple[Matrix, Matrix]]:
         problem, memory, ways = self.problem, self.memory, []
-        for update, tapers in self._tapers:
+        # After a first step, the observations at the start alone are not worth a whole run.
+        later = "steps" in memory and self.wants_horizon()
+        for update, tapers in self._tapers[: 1 if later else None]:
             observed = runs.observed(update.partition)
             problem.describe(observed)
             responses = problem.fit.responses(observed, point.observed)

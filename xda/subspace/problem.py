@@ -1,6 +1,6 @@
 """One window's assimilation problem, as a method sees it: runs, draws and updates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from xda.ensemble.timeline import Timeline, Window
 from xda.errors import ModelError
 from xda.grid.bounds import Bounds
 from xda.grid.layout import Layout
+from xda.subspace.automatic import Automatic
 from xda.subspace.draws import Sampler
 from xda.subspace.responses import Fit
 from xda.subspace.update import GlobalUpdate, LocalUpdate, Tiling
@@ -29,6 +30,7 @@ class Setup:
     launcher: Launcher
     partition: Partition  # of the state
     tiling: Tiling | None  # if localized
+    automatic: Automatic | None  # if the tiling is yet to be chosen
     bounds: Bounds
     free: np.ndarray | None  # False where the state is frozen; None if nothing is
     members: int
@@ -68,15 +70,12 @@ class Problem:
         sampler: Sampler | None,
         ensemble: Matrix | None,
         inflation: float,
+        relaxation: float = 0.0,
         cycle: int = 0,
     ) -> None:
         self.setup, self.window, self.members = setup, window, setup.members
-        self.sampler, self.ensemble, self.inflation, self.cycle = (
-            sampler,
-            ensemble,
-            inflation,
-            cycle,
-        )
+        self.sampler, self.ensemble, self.cycle = sampler, ensemble, cycle
+        self.inflation, self.relaxation = inflation, relaxation
         self._background = background
         located, rows = setup.timeline.located, window.rows
         self.fit = Fit(located.value[rows], located.std[rows], setup.background_check)
@@ -129,10 +128,27 @@ class Problem:
     def prior_ensemble(self) -> Matrix:
         return self.ensemble_about(self.background, self.anomalies())
 
+    def localize(self, memory: dict[str, Any]) -> dict[str, float]:
+        """Choose the half-widths, if that was asked for, and give them."""
+        if (automatic := self.setup.automatic) is None:
+            return {}
+        if self.window.size:
+            located, rng = self.setup.timeline.located, self.rng("localization")
+            automatic.choose(self.prior_ensemble(), located, self.window, rng, memory)
+        rungs = automatic.chosen(memory)
+        self.setup = replace(self.setup, tiling=automatic.tiling(rungs))
+        return automatic.ladder.half_widths(rungs)
+
     def thawed(self, analysed: Matrix, before: Matrix) -> Matrix:
         """``analysed``, with the frozen values as they were ``before``."""
         free = self.setup.free
         return analysed if free is None else analysed.map(_where, before, free)
+
+    def relaxed(self, posterior: Matrix, prior: Matrix) -> Matrix:
+        """The ``posterior`` members, with their anomalies part of the way back to the prior's."""
+        if not self.relaxation:
+            return posterior
+        return posterior.map(partial(_relaxed, self.relaxation), prior)
 
     def whole(self, members: Matrix) -> Matrix:
         """An ensemble that lost members, at its full size again."""
@@ -188,3 +204,8 @@ class Problem:
 
 def _where(analysed: np.ndarray, before: np.ndarray, free: np.ndarray) -> np.ndarray:
     return np.where(free, analysed, before)
+
+
+def _relaxed(share: float, posterior: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    back = prior - posterior
+    return posterior + share * (back - back.mean(axis=0))

@@ -66,6 +66,12 @@ class Tiling:
         self.boxes = np.array([box_of(tile.places) for tile in self.tiles])
         self._last: tuple[list[np.ndarray], LocalUpdate] | None = None
 
+    def retapered(self, localization: Localization) -> "Tiling":
+        """The same tiles, with other half-widths along the same dimensions."""
+        other = Tiling(self.engine, self.space.layout, localization, self.members)
+        other.partition = self.partition
+        return other
+
     @cached_property
     def partition(self) -> Partition:
         indices = [tile_indices(self.space, tile) for tile in self.tiles]

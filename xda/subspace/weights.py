@@ -102,15 +102,29 @@ def held_out_errors(noise: np.ndarray, grams: np.ndarray, sides: np.ndarray) -> 
     so their independent contrasts are used. ``noise`` is standard normal, one row a contrast, and
     makes the errors of the observations.
     """
-    members = grams.shape[-1]
-    contrasts, identity = contrasts_of(members), np.eye(members - 1)
+    contrasts = contrasts_of(grams.shape[-1])
     grams = contrasts @ grams @ contrasts.T
-    inverse = _solved(grams, np.tile(identity, (len(grams), 1, 1)), members - 1)
-    errors = inverse / np.diagonal(inverse, axis1=1, axis2=2)[:, :, None]
     jitter = 1e-12 * np.trace(grams, axis1=1, axis2=2)[:, None, None] + 1e-300
-    fitted = noise @ np.linalg.cholesky(grams + jitter * identity).mT @ inverse
+    return _held_out(grams, noise @ np.linalg.cholesky(grams + jitter * np.eye(len(noise))).mT)
+
+
+def held_out_with_noise(grams: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """`held_out_errors`, with ``members − 1`` draws of the observations' errors as innovations.
+
+    It costs more, and is exact under a taper too.
+    """
+    contrasts = contrasts_of(grams.shape[-1])
+    return _held_out(contrasts @ grams @ contrasts.T, (contrasts @ sides).mT)
+
+
+def _held_out(grams: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Both are in contrasts. Row ``i`` of ``noise`` is ``S ε`` for the analysis of the ``i``th."""
+    size = grams.shape[-1]
+    inverse = _solved(grams, np.tile(np.eye(size), (len(grams), 1, 1)), size)
+    errors = inverse / np.diagonal(inverse, axis1=1, axis2=2)[:, :, None]
+    fitted = noise @ inverse
     errors = fitted + errors * (1 - np.diagonal(fitted, axis1=1, axis2=2)[:, :, None])
-    return contrasts.T @ errors @ contrasts
+    return contrasts_of(size + 1).T @ errors @ contrasts_of(size + 1)
 
 
 def shifted_by(

@@ -83,3 +83,18 @@ def test_bad_input_is_refused(state):
     ]:
         with pytest.raises(InputError, match=message):
             Speedy()(bad_state, times)
+
+
+def test_winds_of_the_shortest_wave_and_back(state):
+    """The stream function ``cos³¹(lat) cos(31 lon)``: every degree must reach the winds."""
+    lat, lon, radius = np.radians(state.lat), np.radians(state.lon), 6.371e6
+    zero, envelope = 0 * state.vorticity, np.cos(lat) ** 30
+    vorticity = zero - 31 * 32 / radius * envelope * np.cos(lat) * np.cos(31 * lon)
+    winds = Speedy().winds(state.assign(vorticity=vorticity, divergence=zero))
+    assert abs(winds.u - 31 * envelope * np.sin(lat) * np.cos(31 * lon)).max() < 1e-9
+    assert abs(winds.v + 31 * envelope * np.sin(31 * lon)).max() < 1e-9
+    state = state.sortby("lat", ascending=False).expand_dims(member=2).transpose("lon", ...)
+    back = Speedy().from_winds(Speedy().winds(state).drop_vars(["vorticity", "divergence"]))
+    assert set(back) == set(state)
+    # A global mean of divergence, which the model's rounding leaves, has no wind.
+    assert (abs(back - state).max() / state.std()).to_dataarray().max() < 2e-3

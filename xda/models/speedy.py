@@ -1,6 +1,8 @@
 """The SPEEDY atmosphere model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -10,6 +12,7 @@ import xarray as xr
 from xda.errors import InputError
 from xda.models import speedy_core
 from xda.models.cache import cached_file
+from xda.models.spectral_winds import SpectralWinds
 
 _DIMS = ("level", "lat", "lon")
 # Layers in the core's stack, units, CF standard name.
@@ -20,6 +23,7 @@ _VARIABLES: dict[str, tuple[slice | int, str, str]] = {
     "specific_humidity": (slice(24, 32), "kg kg-1", "specific_humidity"),
     "surface_pressure": (32, "Pa", "surface_air_pressure"),
 }
+_WINDS = {"u": ("m s-1", "eastward_wind"), "v": ("m s-1", "northward_wind")}
 _GRID: dict[str, tuple[np.ndarray, dict[str, str]]] = {
     "level": (
         np.array([0.025, 0.095, 0.2, 0.34, 0.51, 0.685, 0.835, 0.95]),
@@ -85,24 +89,39 @@ class Speedy:
 
     def winds(self, state: xr.Dataset) -> xr.Dataset:
         """``state`` with the winds ``u`` and ``v`` added: a ``derive=`` for observations."""
-        order = _native_order(state, ["vorticity", "divergence"])
-        native = state.isel(order)
-        core = speedy_core.load()
-        u, v = xr.apply_ufunc(
-            lambda *pair: tuple(map(np.asarray, core.winds(*(x.astype("f4") for x in pair)))),
-            native.vorticity.compute(),
-            native.divergence.compute(),
-            input_core_dims=[_DIMS, _DIMS],
-            output_core_dims=[_DIMS, _DIMS],
-            vectorize=True,
-            output_dtypes=[float, float],
-            keep_attrs=False,
-        )
-        back = {dim: np.argsort(index) for dim, index in order.items()}
-        return state.assign(
-            u=(u.dims, u.isel(back).values, {"units": "m s-1", "standard_name": "eastward_wind"}),
-            v=(v.dims, v.isel(back).values, {"units": "m s-1", "standard_name": "northward_wind"}),
-        )
+        return _converted(state, ["vorticity", "divergence"], _spectral().winds, _WINDS)
+
+    def from_winds(self, state: xr.Dataset) -> xr.Dataset:
+        """``state`` with ``vorticity`` and ``divergence`` in the place of ``u`` and ``v``."""
+        made = {name: _VARIABLES[name][1:] for name in ("vorticity", "divergence")}
+        convert = _spectral().curl_and_divergence
+        return _converted(state, list(_WINDS), convert, made).drop_vars(list(_WINDS))
+
+
+@cache
+def _spectral() -> SpectralWinds:
+    return SpectralWinds(latitudes=48, highest=32)  # the physics leaves divergence at degree 32
+
+
+def _converted(
+    state: xr.Dataset,
+    names: list[str],
+    convert: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    made: dict[str, tuple[str, str]],
+) -> xr.Dataset:
+    """``state`` with the pair of variables that ``convert`` makes of the pair ``names``."""
+    order = _native_order(state, names)
+    back = {dim: np.argsort(index) for dim, index in order.items()}
+    one, other = (state[name].variable.isel(order) for name in names)
+    dims = *(dim for dim in dict.fromkeys(one.dims + other.dims) if dim not in _DIMS), *_DIMS
+    sizes = {dim: state.sizes[dim] for dim in dims}
+    pair = convert(one.set_dims(sizes).values, other.set_dims(sizes).values)
+    return state.assign(
+        {
+            name: xr.Variable(dims, values, {"units": units, "standard_name": standard}).isel(back)
+            for (name, (units, standard)), values in zip(made.items(), pair, strict=True)
+        }
+    )
 
 
 def _integrate(fields: np.ndarray, start: np.datetime64, steps: np.ndarray) -> np.ndarray:

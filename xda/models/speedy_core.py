@@ -1,4 +1,4 @@
-"""SPEEDY from ``jcm`` as three JAX functions of plain arrays, traced once and kept on disk.
+"""SPEEDY from ``jcm`` as two JAX functions of plain arrays, traced once and kept on disk.
 
 Importing and tracing ``jcm`` takes half a minute. A worker that finds the exported functions in
 the cache needs JAX alone. Fields are stacked as ``(layer, lat, lon)``: 8 layers each of vorticity,
@@ -28,7 +28,6 @@ _LOADING = threading.Lock()
 class Core(NamedTuple):
     start: Callable[..., Any]  # (fields, days, seconds) -> carry
     advance: Callable[..., Any]  # (carry, steps) -> (carry, fields)
-    winds: Callable[..., Any]  # (vorticity, divergence) -> (u, v)
     rest: np.ndarray  # the fields of an atmosphere at rest
 
 
@@ -63,7 +62,6 @@ def trace() -> Core:
     import jax
     import jax.numpy as jnp
     import jax_datetime
-    from dinosaur.spherical_harmonic import vor_div_to_uv_nodal
     from jcm.constants import p0
     from jcm.forcing import ForcingData
     from jcm.model import Model
@@ -95,7 +93,7 @@ def trace() -> Core:
         return jnp.swapaxes(jnp.concatenate(layers), -1, -2)
 
     def run_state(fields: Any, days: Any, seconds: Any) -> Any:
-        # The core's own variables: going through u and v would change the wind by 0.4 m/s.
+        # The core's own variables: jcm's u and v lack the highest degree.
         state = resting.replace(
             vorticity=to_modal(fields[0:8]),
             divergence=to_modal(fields[8:16]),
@@ -130,11 +128,7 @@ def trace() -> Core:
         carry = jax.lax.fori_loop(0, steps, step, carry)
         return carry, to_fields(jax.tree.unflatten(tree, carry)[0])
 
-    def winds(vorticity: Any, divergence: Any) -> Any:
-        u, v = vor_div_to_uv_nodal(grid, to_modal(vorticity), to_modal(divergence))
-        return jnp.swapaxes(u, -1, -2), jnp.swapaxes(v, -1, -2)
-
-    return Core(start, advance, winds, rest)
+    return Core(start, advance, rest)
 
 
 def _export(path: Path) -> None:
@@ -146,7 +140,6 @@ def _export(path: Path) -> None:
     arguments = {
         "start": (core.rest, integer, integer),
         "advance": ([jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in carry], integer),
-        "winds": (core.rest[:8], core.rest[:8]),
     }
     exported: dict[str, Any] = {
         name: np.frombuffer(
@@ -174,8 +167,7 @@ def _load() -> Core:
         return jax.jit(exported.call).lower(*arguments).compile()
 
     with jax.enable_x64(False), np.load(cached_file(name, _export)) as saved:
-        start, advance, winds = (compiled(saved[key]) for key in ("start", "advance", "winds"))
-        return Core(start, advance, winds, saved["rest"])
+        return Core(compiled(saved["start"]), compiled(saved["advance"]), saved["rest"])
 
 
 def load() -> Core:

@@ -1,0 +1,70 @@
+"""Cycle SPEEDY for a month in 6-hour windows, on a network of radiosondes.
+
+    python examples/radiosondes [--stations FILE] [--methods EnKF4D TR4DEnKF]
+
+Each method writes a store of 4 GB, from which the same command resumes. A method uses one core:
+with two, start the command once for each method.
+"""
+
+import argparse
+from pathlib import Path
+
+import dask
+import xarray as xr
+from experiment import (
+    MODEL,
+    generated_stations,
+    in_winds,
+    read_stations,
+    soundings,
+    truth_and_members,
+    wind_model,
+)
+from scores import figure, scores, table
+
+import xda
+
+NEAR = xda.Localization(km=1600, lengths={"level": 3})
+METHODS = {  # and the relaxation of each
+    "EnKF4D": (xda.EnKF4D(localization=NEAR, inflation=1.03), 0.5),
+    "TR4DEnKF": (xda.TR4DEnKF(localization=NEAR, inflation=1.03, iterations=1), 0.5),
+}
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("--stations", type=Path, help="lines of `I J`; without it, 415 are generated")
+parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
+parser.add_argument("--days", type=int, default=30, help="the second half is scored")
+parser.add_argument("--members", type=int, default=20)
+parser.add_argument("--seed", type=int, default=1, help="0 was used for tuning")
+parser.add_argument("--folder", type=Path, default=Path("output/radiosondes"))
+options = parser.parse_args()
+if options.days < 1 or options.members < 2 or options.seed < 0:
+    parser.error("--days must be at least 1, --members at least 2, and --seed at least 0")
+try:
+    stations = options.stations and read_stations(options.stations)
+except (OSError, ValueError) as error:
+    parser.error(str(error))
+stations = generated_stations(MODEL.spin_up()) if stations is None else stations
+options.folder.mkdir(parents=True, exist_ok=True)
+
+print(f"Making the truth and the first members, for {stations.sum()} stations: a few minutes.")
+truth, members = map(in_winds, truth_and_members(options.days, options.members, options.seed))
+observations = soundings(truth, stations, options.seed)
+for name in options.methods:
+    method, relaxation = METHODS[name]
+    with dask.config.set(scheduler="synchronous"):
+        result = members.da.cycle(
+            observations,
+            window="6h",
+            model=wind_model,
+            method=method,
+            relaxation=relaxation,
+            seed=options.seed,
+            store=options.folder / f"{name}.zarr",
+        )
+        scores(result, truth).to_netcdf(options.folder / f"{name}.nc")
+
+paths = {name: options.folder / f"{name}.nc" for name in METHODS}
+found = {name: xr.load_dataset(path) for name, path in paths.items() if path.exists()}
+print(table(found).to_string(float_format="{:.3g}".format))
+figure(found, stations).savefig(options.folder / "radiosondes.png", dpi=110)

@@ -156,22 +156,39 @@ def scaling(gigabytes: float) -> bool:
     return max(ratios) <= MOST_RATIO
 
 
-def cluster(gigabytes: float, chunks: str, limit: float) -> bool:
+def on_cluster(case: Case, limit: float) -> dict[str, float]:
+    """This process is the client and the scheduler."""
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, memory_limit=int(limit), **options) as local, Client(local) as c:
         workers = set(c.nthreads())
-        found = analyse(Case.of(gigabytes, chunks=chunks, localized=True))
-        lost, peak = len(workers - set(c.nthreads())), max(c.run(peak_gib).values())
-    overflow = found["gigabytes"] * 1e9 / (2 * limit)
-    print(
-        f"localized, chunks along {chunks}: {found['gigabytes']:.2f} GB on 2 workers of "
-        f"{limit / 1e9:.2f} GB, {overflow:.1f} times their limit (target >= {LEAST_OVERFLOW}), in "
-        f"{found['wall']:.0f} s\npeaks: worker {peak:.2f} GiB, client {peak_gib():.2f} GiB; "
-        f"workers lost: {lost}"
+        analyse(replace(case, columns=200, observations=100))  # imports and compiles
+        before = sum(c.run(time.process_time).values())
+        return analyse(case) | {
+            "workers": sum(c.run(time.process_time).values()) - before,
+            "lost": len(workers - set(c.nthreads())),
+            "peak": max(c.run(peak_gib).values()),
+        }
+
+
+def cluster(gigabytes: float, chunks: str, limit: float) -> bool:
+    """A run of a fifth of the size gives the costs per GB, which predict the whole one's."""
+    small, found = (
+        on_cluster(Case.of(size, chunks=chunks, localized=True), limit)
+        for size in (gigabytes / 5, gigabytes)
     )
-    return not lost
+    size = found["gigabytes"]
+    print(
+        f"localized, chunks along {chunks}: {size:.2f} GB on 2 workers of {limit / 1e9:.2f} GB, "
+        f"{size * 1e9 / (2 * limit):.1f} times their limit (target >= {LEAST_OVERFLOW})\n"
+        f"peaks: worker {found['peak']:.2f} GiB, client {peak_gib():.2f} GiB; "
+        f"workers lost: {found['lost']}\nseconds                    per GB  predicted  measured"
+    )
+    for key, name in {"workers": "workers' CPU", "cpu": "client's CPU", "wall": "wall"}.items():
+        rate = small[key] / small["gigabytes"]
+        print(f"{name:25}{rate:8.1f}{rate * size:11.0f}{found[key]:10.0f}")
+    return not found["lost"]
 
 
 if __name__ == "__main__":

@@ -24,10 +24,10 @@ from scores import figure, scores, table
 
 import xda
 
-NEAR = xda.Localization(km=1600, lengths={"level": 3})
-METHODS = {  # and the relaxation of each
-    "EnKF4D": (xda.EnKF4D(localization=NEAR, inflation=1.03), 0.5),
-    "TR4DEnKF": (xda.TR4DEnKF(localization=NEAR, inflation=1.03, iterations=1), 0.5),
+NEAR = xda.Localization(km=1800, lengths={"level": 4})
+METHODS = {
+    "EnKF4D": xda.EnKF4D(localization=NEAR, inflation=1.025),
+    "TR4DEnKF": xda.TR4DEnKF(localization=NEAR, inflation=1.025, iterations=1),
 }
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -35,7 +35,7 @@ parser.add_argument("--stations", type=Path, help="lines of `I J`; without it, 4
 parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
 parser.add_argument("--days", type=int, default=30, help="the second half is scored")
 parser.add_argument("--members", type=int, default=20)
-parser.add_argument("--seed", type=int, default=1, help="0 was used for tuning")
+parser.add_argument("--seed", type=int, default=2, help="0 and 1 were used for tuning")
 parser.add_argument("--folder", type=Path, default=Path("output/radiosondes"))
 options = parser.parse_args()
 if options.days < 1 or options.members < 2 or options.seed < 0:
@@ -51,14 +51,13 @@ print(f"Making the truth and the first members, for {stations.sum()} stations: a
 truth, members = map(in_winds, truth_and_members(options.days, options.members, options.seed))
 observations = soundings(truth, stations, options.seed)
 for name in options.methods:
-    method, relaxation = METHODS[name]
     with dask.config.set(scheduler="synchronous"):
         result = members.da.cycle(
             observations,
             window="6h",
             model=wind_model,
-            method=method,
-            relaxation=relaxation,
+            method=METHODS[name],
+            relaxation=0.4,
             seed=options.seed,
             store=options.folder / f"{name}.zarr",
         )

@@ -155,6 +155,35 @@ def test_adaptive_inflation_keeps_a_filter_that_is_lost_without_any():
     assert (result.history.inflation >= 1).all()
 
 
+@pytest.mark.parametrize("lag", [1, 2])
+@pytest.mark.parametrize("iterations", [1, 3])
+def test_under_a_boundless_taper_the_trust_region_is_the_kalman_filter(iterations, lag):
+    model = with_gaps(3)
+    ensemble, wide = model.ensemble(6), xda.Localization(lengths={"site": 1e6})
+    method = xda.TR4DEnKF(localization=wide, inflation=1.2, iterations=iterations)
+    result = ensemble.da.cycle(model.observations(), window=1, lag=lag, model=model, method=method)
+    means, covariances = kalman_filter(model, ensemble, 1.2)
+    np.testing.assert_allclose(model.vectors(result.analysis)[1:], means, atol=1e-6)
+    members = model.vectors(result.ensemble.transpose("time", ...))
+    np.testing.assert_allclose([np.cov(each.T) for each in members], covariances, atol=1e-6)
+
+
+def test_a_wave_that_outruns_the_taper_is_still_corrected():
+    def wave(state, times):
+        states = [state.roll(site=int(20 * (time - times[0]))) for time in times]
+        return xr.concat(states, "time").assign_coords(time=times)
+
+    rng = np.random.default_rng(0)
+    coords = {"site": ("site", np.arange(60), {"period": 60}), "time": 0.0}
+    fields = xr.Dataset({"x": (("member", "site"), rng.standard_normal((11, 60)))}, coords)
+    truth = wave(fields.isel(member=0), np.arange(4.0))
+    observations = xda.Observations.from_grid(truth.isel(time=slice(1, None)), std=0.3)
+    method = xda.TR4DEnKF(localization=xda.Localization(lengths={"site": 1}), iterations=2)
+    members = fields.isel(member=slice(1, None))
+    result = members.da.cycle(observations, window=1, model=wave, method=method)
+    assert (result.analysis - truth).x.isel(time=-1).std() < 0.2
+
+
 def test_the_localized_trust_region_follows_lorenz():
     method = xda.TR4DEnKF(localization=NEAR, inflation=1.15, iterations=3)
     error, result = lorenz_error(method, 60, interval=0.2)

@@ -35,7 +35,7 @@ parser.add_argument("--stations", type=Path, help="lines of `I J`; without it, 4
 parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
 parser.add_argument("--days", type=int, default=30, help="the second half is scored")
 parser.add_argument("--members", type=int, default=20)
-parser.add_argument("--seed", type=int, default=2, help="0 and 1 were used for tuning")
+parser.add_argument("--seed", type=int, default=3, help="0 to 2 were used for tuning")
 parser.add_argument("--folder", type=Path, default=Path("output/radiosondes"))
 options = parser.parse_args()
 if options.days < 1 or options.members < 2 or options.seed < 0:

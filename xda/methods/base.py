@@ -90,6 +90,10 @@ class Method:
         """The iterations after ``last``, which was number ``done``; or all from the background."""
         raise NotImplementedError
 
+    def _onward(self, problem: Problem, last: Iteration, keep: list[int]) -> Matrix | None:
+        """The posterior members at the times ``keep``, if not by running them from the start."""
+        return None
+
     def _cycle(self, problem: Problem, newest: int, carry: int) -> Cycle:
         """Iterate, then run the posterior ensemble through the window.
 
@@ -103,12 +107,19 @@ class Method:
             trajectory = trajectory if iteration.trajectory is None else iteration.trajectory
             ensemble = iteration.ensemble or ensemble
         assert trajectory is not None
-        if ensemble is None:
-            ensemble = problem.prior_ensemble()
-        elif problem.relaxation:
-            ensemble = problem.relaxed(ensemble, problem.prior_ensemble())
-        runs = problem.run_members(rotated(problem, ensemble), keep=[carry, -1])
-        states = problem.whole(runs.states(problem.setup.partition))
+        keep = sorted({carry, *range(newest + bool(problem.cycle), len(trajectory))})
+        if (states := self._onward(problem, iteration, keep)) is not None:
+            trajectory = trajectory.copy()
+            trajectory[keep] = problem.setup.bounds.clip(states.mean())
+            observed[-1] = problem.window.observe(trajectory[None])[0]
+            states = rotated(problem, states.at([keep.index(carry), -1]))
+        else:
+            if ensemble is None:
+                ensemble = problem.prior_ensemble()
+            elif problem.relaxation:
+                ensemble = problem.relaxed(ensemble, problem.prior_ensemble())
+            runs = problem.run_members(rotated(problem, ensemble), keep=[carry, -1])
+            states = problem.whole(runs.states(problem.setup.partition))
         records[-1] |= {
             "model_runs": problem.model_runs,
             "failed_runs": problem.setup.launcher.failed,

@@ -56,6 +56,10 @@ class Search:
         """Anomalies that sample the error of the analysis ``state``."""
         raise NotImplementedError
 
+    def onward(self, keep: list[int]) -> Matrix | None:
+        """The posterior members at the times ``keep``, if running them there would not do."""
+        return None
+
     @cached_property
     def anomalies(self) -> Matrix:
         return self.problem.anomalies()
@@ -150,11 +154,8 @@ class LocalWeightSearch(Search):
         runs = problem.run_members(anomalies.map(partial(np.multiply, size)).shifted(point.state))
         observed = runs.observed(update.partition)
         problem.describe(observed)
-        design = size * (
-            np.eye(members)[runs.kept] - np.isin(range(members), runs.kept) / len(runs.kept)
-        )
         lift = np.zeros((members + 1, len(runs.kept) + 1))
-        lift[:-1, :-1], lift[-1, -1] = _regression(design, weights.contrasts_of(members).T), 1
+        lift[:-1, :-1], lift[-1, -1] = self._to_anomalies(runs.kept, size), 1
         responses = problem.fit.responses(observed, point.observed).combine(lift)
         field = memory.get("weights") or anomalies.map(np.zeros_like)
         solver = weights.increment_and_transform
@@ -182,6 +183,34 @@ class LocalWeightSearch(Search):
 
     def errors(self, state: np.ndarray) -> Matrix:
         return self.memory["errors"]
+
+    def onward(self, keep: list[int]) -> Matrix | None:
+        """One more step about the iterate, made on the members' runs and not at their start.
+
+        An error that leaves the taper within the window, such as a fast wave, is out of reach at
+        the start. Left alone, it would build up from cycle to cycle.
+        """
+        problem, memory = self.problem, self.memory
+        if "weights" not in memory:
+            return None
+        size = memory["contraction"] if problem.setup.free is None else 1.0
+        anomalies, update = self.anomalies.map(partial(np.multiply, size)), problem.updater()
+        assert isinstance(update, LocalUpdate)
+        runs = problem.run_members(problem.ensemble_about(memory["start"], anomalies), keep=keep)
+        widen = self._to_anomalies(runs.kept, size) + 1 / len(runs.kept)
+        states = runs.states(problem.setup.partition)
+        prior = states.combine(widen)
+        responses = problem.fit.responses(runs.observed(update.partition).combine(widen))
+        analysed = update(
+            weights.square_root, prior, responses, about_mean=True, start=memory["weights"]
+        )
+        return problem.thawed(problem.relaxed(analysed, prior), problem.whole(states))
+
+    def _to_anomalies(self, kept: np.ndarray, size: float) -> np.ndarray:
+        """From the members that ran, at ``size`` times the anomalies, to the anomalies."""
+        members = self.problem.members
+        design = size * (np.eye(members)[kept] - np.isin(range(members), kept) / len(kept))
+        return _regression(design, weights.contrasts_of(members).T)
 
 
 def _regression(design: np.ndarray, span: np.ndarray) -> np.ndarray:

@@ -81,6 +81,9 @@ class TR4DEnKF(Method):
             if last.stop or self._exhausted(memory):
                 return
 
+    def _onward(self, problem: Problem, last: Iteration, keep: list[int]) -> Matrix | None:
+        return self._search(problem, last.memory).onward(keep)
+
     def _step(self, search: Search, basis: Basis, last: Iteration) -> Iteration:
         """Solve the subproblem, run the trial, and take the step or leave it."""
         problem, memory, radius = search.problem, search.memory, search.memory["radius"]

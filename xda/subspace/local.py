@@ -35,8 +35,8 @@ class LocalAnalysis:
     ) -> np.ndarray:
         """``block`` is ``(member, ..., value)``, and ``responses`` are the blocks of ``[S; D]``.
 
-        With ``start``, a field of weights that the prior pulls back to zero, the change of those
-        weights follows the result's rows.
+        ``start`` is a field of weights that the prior pulls back to zero. If the block holds
+        anomalies, the change of those weights follows the result's rows.
         """
         from xda.subspace import kernels
 
@@ -51,7 +51,8 @@ class LocalAnalysis:
         if start is not None:
             start = start.reshape(members, *shape).transpose(1, 2, 0)
             change = -start
-            result[:, :, 0] = np.einsum("lcm,lcmt->lct", change, values)
+            moved = slice(None if self.about_mean else 1)
+            result[:, :, moved] += np.einsum("lcm,lcmt->lct", change, values)[:, :, None]
         classes = self._classes(tile.layers)
         for columns, near, rows in self._parts(tile, sites, responses):
             taper = kernels.taper_matrix(
@@ -71,7 +72,7 @@ class LocalAnalysis:
                 if start is not None:
                     change[at] = weights[:, 0]
         rows = (result.transpose(2, 3, 0, 1) + mean).reshape(len(idle), *block.shape[1:])
-        if start is None:
+        if start is None or self.about_mean:
             return rows
         return np.concatenate([rows, change.transpose(2, 0, 1).reshape(members, -1)])
 

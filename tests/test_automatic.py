@@ -50,6 +50,25 @@ def test_it_widens_with_the_correlation_and_the_members_and_ignores_units():
     assert chosen(4, 8, 1e-7) == chosen(4, 8)
 
 
+def test_it_goes_wider_where_a_model_runs():
+    runs, _, truth = line(3, 8)
+    later = xda.Observations.from_grid(truth.assign_coords(time=1.0), std=0.5)
+
+    def width(time):
+        result = (
+            runs.isel(time=0)
+            .assign_coords(time=time)
+            .da.assimilate(
+                later,
+                model=lambda state, times: state.drop_vars("time").expand_dims(time=times),
+                method=xda.EnKF4D(localization="auto"),
+            )
+        )
+        return float(result.history.half_width_steps[0])
+
+    assert width(0.0) / width(1.0) == pytest.approx(2 ** (2 / 3))
+
+
 def test_the_analysis_is_that_of_the_half_widths_in_the_history():
     runs, observations = world(), xda.Observations.from_table(reports())
     result = analysed(runs, observations, "auto")

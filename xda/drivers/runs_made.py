@@ -84,7 +84,7 @@ def _localization(
     """The caller's; or one chosen from the members at the first time, with its half-widths."""
     if not isinstance(job.method.localization, str):
         return job.method.localization, {}
-    automatic = Automatic(engine, job.layout, job.members, cycling=False)
+    automatic = Automatic(engine, job.layout, job.members)
     batches = member_vectors(job.data.isel(time=0), job.layout, engine)
     members = Matrix.from_rows(automatic.tiling(automatic.first).partition, batches, job.members)
     rungs = automatic.choose(members, located, window, np.random.default_rng(job.seed), {})

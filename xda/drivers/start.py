@@ -45,7 +45,7 @@ def start_of(job: Job, engine: Engine, on_runs: Callable[[int], None], window: A
     layout, localization = job.layout, job.method.localization
     tiling, automatic = None, None
     if isinstance(localization, str):
-        automatic = Automatic(engine, layout, job.members, cycling=window is not None)
+        automatic = Automatic(engine, layout, job.members)
         tiling = automatic.tiling(automatic.first)
     elif localization is not None:
         tiling = Tiling(engine, layout, localization, job.members)

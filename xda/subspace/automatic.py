@@ -27,8 +27,8 @@ _LOWEST, _FIRST = -2, 4  # rungs: 0.63 and 2.5 grid steps
 _SHORTEST_AXIS = 8  # a dimension with fewer points is not taken for space
 _COLUMNS = 600  # at which a candidate is judged
 _FASTEST, _SLOWEST = 1.0, 0.1  # rungs that one cycle may move
-# Cycling gains from a wider taper than one analysis does: what a narrow one cuts off stays lost.
-_WIDER_IN_CYCLES = 2  # rungs
+# The judge holds the members still. A model carries errors further, within and between windows.
+_WIDER_WITH_A_MODEL = 2  # rungs
 
 
 class Ladder:
@@ -83,8 +83,8 @@ class Automatic:
     density and errors each ask for. It takes no run of the model, and no observed value.
     """
 
-    def __init__(self, engine: Engine, layout: Layout, members: int, *, cycling: bool) -> None:
-        self.ladder, self.margin = Ladder(layout), _WIDER_IN_CYCLES * cycling
+    def __init__(self, engine: Engine, layout: Layout, members: int) -> None:
+        self.ladder = Ladder(layout)
         self.first = self._nearest([_FIRST] * len(self.ladder.highest))
         tiling = Tiling(engine, layout, self.ladder.localization(self.first), members)
         self.tilings = {self.first: tiling}
@@ -117,9 +117,10 @@ class Automatic:
             memory["localization"] = np.array([*place, count + 1])
         return self.chosen(memory)
 
-    def chosen(self, memory: dict[str, Any]) -> Rungs:
-        known = "localization" in memory
-        return self._nearest(memory["localization"][:-1] + self.margin) if known else self.first
+    def chosen(self, memory: dict[str, Any], *, moving: bool = False) -> Rungs:
+        if "localization" not in memory:
+            return self.first
+        return self._nearest(memory["localization"][:-1] + _WIDER_WITH_A_MODEL * moving)
 
     def _nearest(self, place: Any) -> Rungs:
         return tuple(self.ladder.within(place).round().astype(int).tolist())

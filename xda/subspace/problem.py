@@ -135,7 +135,7 @@ class Problem:
         if self.window.size:
             located, rng = self.setup.timeline.located, self.rng("localization")
             automatic.choose(self.prior_ensemble(), located, self.window, rng, memory)
-        rungs = automatic.chosen(memory)
+        rungs = automatic.chosen(memory, moving=len(self.window.times) > 1)
         self.setup = replace(self.setup, tiling=automatic.tiling(rungs))
         return automatic.ladder.half_widths(rungs)
 

@@ -11,11 +11,6 @@ def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
-def arc_of_chord(chord: np.ndarray) -> np.ndarray:
-    """The great-circle angle between unit vectors that are ``chord`` apart."""
-    return 2 * np.arcsin(np.minimum(chord / 2, 1))
-
-
 def eastward_order(lon: np.ndarray) -> np.ndarray:
     """Indices that sort longitudes eastward: from a region's west edge, or from 0 on a globe."""
     order = np.argsort(lon % 360, kind="stable")

@@ -2,7 +2,7 @@
 
     python examples/radiosondes [--stations FILE] [--methods EnKF4D TR4DEnKF]
 
-Each method writes a store of 4 GB, from which the same command resumes. A method uses one core:
+Each method writes a store of 3.4 GB, from which the same command resumes. A method uses one core:
 with two, start the command once for each method.
 """
 
